@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: train test lint bench accuracy cubins
+
+train: .venv/.train
+	$(BIN)/torchlie-train fit $(ARGS)
+
+test: .venv/.dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.peers
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+accuracy: .venv/.peers
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+cubins: .venv/.dev
+	$(BIN)/python -m tests.cubins --all
+
+# torch comes first and alone, so that no other package chooses its build.
+.venv/.torch: constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) torch
+	touch $@
+
+.venv/.train: .venv/.torch pyproject.toml
+	$(INSTALL) --editable ".[train]"
+	touch $@
+
+.venv/.dev: .venv/.train
+	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+# Meta's torchlie has our import name, so it gets a folder of its own.
+.venv/.peers: .venv/.dev
+	$(INSTALL) --editable ".[peers]"
+	$(INSTALL) --no-deps --upgrade --target .venv/meta-torchlie torchlie==0.1.0
+	touch $@

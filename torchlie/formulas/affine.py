@@ -1,0 +1,143 @@
+"""exp, log and their backward passes for the groups that translate: SE3, SE2 and Sim3.
+
+A pose is ``[[R, t], [0, 1]]`` and a twist is ``ξ = (ρ, φ)``. Summing the series of hat(ξ) gives
+
+    exp(ξ) = [[exp(φ), J ρ], [0, 1]]        J = Σ hat(φ)ⁿ / (n + 1)!
+
+The group's left Jacobian, defined by ``exp(ξ + δ) ≈ exp(𝒥 δ) exp(ξ)``, is
+
+    𝒥 = [[J, Q], [0, J_φ]]                  Q δ = D δ - hat(J_φ δ) t,    D = ∂(J ρ)/∂φ
+
+where J_φ is the left Jacobian of the rotation group. In SE3, J_φ is J and Q = D + hat(t) J.
+docs/mathematics.md derives all of it.
+"""
+
+from abc import abstractmethod
+from typing import Protocol
+
+from .group import GroupFormulas, LinearFormulas
+from .linalg import Matrix, Shape, Vector, block_triangular, identity
+
+
+class LinearMap(Protocol):
+    @property
+    def T(self) -> "LinearMap": ...
+    def __matmul__(self, v: Vector, /) -> Vector: ...
+
+
+class AffineFormulas(GroupFormulas):
+    """A subclass names its ``linear`` group and gives J, J⁻¹ and Dᵀ."""
+
+    linear: LinearFormulas
+
+    @abstractmethod
+    def J(self, phi: Vector) -> LinearMap: ...
+
+    @abstractmethod
+    def J_inverse(self, phi: Vector) -> LinearMap: ...
+
+    @abstractmethod
+    def D_transposed(self, rho: Vector, phi: Vector, g: Vector) -> Vector:
+        """``Dᵀ g``: the gradient of ``gᵀ J(φ) ρ`` in φ."""
+
+    def exp(self, xi: Vector) -> Matrix:
+        rho, phi = self._split_twist(xi)
+        return self.join(self.linear.exp(phi), self.J(phi) @ rho)
+
+    def exp_backward(self, xi: Vector, grad: Matrix) -> Vector:
+        """``𝒥ᵀ g``, where g is ``grad`` projected on to the tangent space.
+
+        In SE3, ``g = (grad_t, torque + t × grad_t)``, so the result is ``Jᵀ grad_t`` for ρ and
+        ``Qᵀ grad_t + Jᵀ (torque + t × grad_t)`` for φ. The ``hat(t) J`` in Q cancels the moment
+        ``t × grad_t`` exactly. Computing neither leaves ``Dᵀ grad_t + Jᵀ torque``.
+        """
+        rho, phi = self._split_twist(xi)
+        grad_R, grad_t = self._split_pose(grad)
+        grad_rho = self.J(phi).T @ grad_t
+        grad_phi = self.D_transposed(rho, phi, grad_t) + self.linear.exp_backward(phi, grad_R)
+        return Vector([*grad_rho, *grad_phi])
+
+    def log(self, a: Matrix) -> Vector:
+        R, t = self._split_pose(a)
+        phi = self.linear.log(R)
+        return Vector([*(self.J_inverse(phi) @ t), *phi])
+
+    def log_backward(self, a: Matrix, grad: Vector) -> Matrix:
+        """``𝒥⁻ᵀ grad`` by back substitution, lifted to a matrix: ``exp_backward`` in reverse."""
+        R, _ = self._split_pose(a)
+        rho, phi = self._split_twist(self.log(a))
+        grad_rho, grad_phi = self._split_twist(grad)
+        grad_t = self.J_inverse(phi).T @ grad_rho
+        grad_R = self.linear.log_backward(R, grad_phi - self.D_transposed(rho, phi, grad_t))
+        return grad_R.beside(Matrix([grad_t]).T).padded(a.shape)
+
+    def Q(self, rho: Vector, phi: Vector) -> Matrix:
+        D = Matrix(self.D_transposed(rho, phi, row) for row in identity(self.dim))
+        return D - self._velocities(self.linear.left_jacobian(phi), self.J(phi) @ rho)
+
+    def left_jacobian(self, xi: Vector) -> Matrix:
+        rho, phi = self._split_twist(xi)
+        J = self._as_matrix(self.J(phi))
+        return block_triangular(J, self.Q(rho, phi), self.linear.left_jacobian(phi))
+
+    def left_jacobian_inverse(self, xi: Vector) -> Matrix:
+        rho, phi = self._split_twist(xi)
+        top, bottom = self._as_matrix(self.J_inverse(phi)), self.linear.left_jacobian_inverse(phi)
+        return block_triangular(top, -(top @ self.Q(rho, phi) @ bottom), bottom)
+
+    def adjoint(self, a: Matrix) -> Matrix:
+        R, t = self._split_pose(a)
+        bottom = self.linear.adjoint(R)
+        return block_triangular(R, -self._velocities(bottom, t), bottom)
+
+    def hat(self, xi: Vector) -> Matrix:
+        rho, phi = self._split_twist(xi)
+        return block_triangular(self.linear.hat(phi), Matrix([rho]).T, Matrix([[0]]))
+
+    def vee(self, m: Matrix) -> Vector:
+        K, rho = self._split_pose(m)
+        return Vector([*rho, *self.linear.vee(K)])
+
+    def compose(self, a: Matrix, b: Matrix) -> Matrix:
+        (R_a, _), (R_b, t_b) = self._split_pose(a), self._split_pose(b)
+        return self.join(R_a @ R_b, self.act(a, t_b))
+
+    def between(self, a: Matrix, b: Matrix) -> Matrix:
+        (R_a, t_a), (R_b, t_b) = self._split_pose(a), self._split_pose(b)
+        # Subtracting first keeps the digits of nearby poses far from the origin.
+        return self.join(self.linear.solve(R_a, R_b), self.linear.solve(R_a, t_b - t_a))
+
+    def act(self, a: Matrix, point: Vector) -> Vector:
+        R, t = self._split_pose(a)
+        return R @ point + t
+
+    def project(self, m: Matrix) -> Matrix:
+        R, t = self._split_pose(m)
+        return self.join(self.linear.project(R), t)
+
+    def renormalize(self, a: Matrix) -> Matrix:
+        R, t = self._split_pose(a)
+        return self.join(self.linear.renormalize(R), t)
+
+    def join(self, R: Matrix, t: Vector) -> Matrix:
+        return block_triangular(R, Matrix([t]).T, identity(1))
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        square = (self.dim + 1, self.dim + 1)
+        # Only in space: a (2, 3) is too likely to be a batch of two SE2 twists.
+        return (square, (3, 4)) if self.dim == 3 else (square,)
+
+    def _split_twist(self, xi: Vector) -> tuple[Vector, Vector]:
+        return xi[: self.dim], xi[self.dim :]
+
+    def _split_pose(self, a: Matrix) -> tuple[Matrix, Vector]:
+        rows = a.rows[: self.dim]
+        return Matrix(row[: self.dim] for row in rows), Vector(row[self.dim] for row in rows)
+
+    def _velocities(self, tangents: Matrix, point: Vector) -> Matrix:
+        """How ``point`` moves under each column of ``tangents``."""
+        return Matrix(self.linear.hat(column) @ point for column in tangents.T).T
+
+    def _as_matrix(self, linear_map: LinearMap) -> Matrix:
+        return Matrix(linear_map @ column for column in identity(self.dim)).T

@@ -1,0 +1,45 @@
+"""Power series in K = hat(φ). Since K³ = -θ²K, each collapses to three terms."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .linalg import Matrix, Vector, identity, skew
+from .scalar import Scalar
+
+
+class AxialMatrix(NamedTuple):
+    """``a I + b K + c φφᵀ``, applied with one cross and one dot product."""
+
+    phi: Vector
+    a: Scalar
+    b: Scalar
+    c: Scalar
+
+    @property
+    def T(self) -> AxialMatrix:
+        return self._replace(b=-self.b)
+
+    def __matmul__(self, v: Vector) -> Vector:
+        phi, a, b, c = self
+        return a * v + b * phi.cross(v) + c * phi.dot(v) * phi
+
+    def matrix(self) -> Matrix:
+        phi, a, b, c = self
+        return a * identity(3) + skew(b * phi) + c * Matrix(x * phi for x in phi)
+
+    def inverse(self) -> AxialMatrix:
+        """From the eigenvalues: ``a ± iθb`` across the axis and ``a + θ²c`` along it."""
+        phi, a, b, c = self
+        theta_sq = phi.dot(phi)
+        across_sq, along = a * a + theta_sq * (b * b), a + theta_sq * c
+        return AxialMatrix(phi, a / across_sq, -b / across_sq, (b * b - a * c) / across_sq / along)
+
+    def coefficient_gradient(self, rho: Vector, g: Vector) -> Vector:
+        """The gradient of ``gᵀ M ρ`` in (a, b, c)."""
+        return Vector([g.dot(rho), self.phi.dot(rho.cross(g)), self.phi.dot(rho) * self.phi.dot(g)])
+
+    def axis_gradient(self, rho: Vector, g: Vector) -> Vector:
+        """The gradient of ``gᵀ M ρ`` in φ, with (a, b, c) held fixed."""
+        phi, _, b, c = self
+        return b * rho.cross(g) + c * phi.dot(g) * rho + c * phi.dot(rho) * g

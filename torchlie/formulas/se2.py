@@ -1,0 +1,26 @@
+"""Rigid motions in the plane, where J, often called V, is the complex number (e^iθ - 1) / iθ."""
+
+from .affine import AffineFormulas
+from .angle import Coefficients
+from .linalg import Matrix, Vector
+from .so2 import planar, so2
+
+
+class SE2Formulas(AffineFormulas):
+    dim = 2
+    dof = 3
+    linear = so2
+
+    def J(self, phi: Vector) -> Matrix:
+        f = Coefficients(phi.dot(phi))
+        return planar(f.f1, phi[0] * f.f2)
+
+    def J_inverse(self, phi: Vector) -> Matrix:
+        return planar(Coefficients(phi.dot(phi)).half_cot_half, -phi[0] / 2)
+
+    def D_transposed(self, rho: Vector, phi: Vector, g: Vector) -> Vector:
+        f = Coefficients(phi.dot(phi))
+        return Vector([g.dot(planar(phi[0] * f.df1, f.f1 - f.f2) @ rho)])
+
+
+se2 = SE2Formulas()

@@ -1,0 +1,59 @@
+"""Rotations in the plane. They commute, so every Jacobian is 1."""
+
+from .angle import wrap
+from .group import LinearFormulas
+from .linalg import Matrix, Vector, identity
+from .polar import direction
+from .scalar import Real, atan2, cos, sin
+
+
+def planar(real: Real, imaginary: Real) -> Matrix:
+    """The matrix that multiplies by a complex number."""
+    return Matrix([[real, -imaginary], [imaginary, real]])
+
+
+def _complex_part(m: Matrix) -> Vector:
+    """Twice the complex number whose matrix is nearest to ``m``."""
+    return Vector([m[0][0] + m[1][1], m[1][0] - m[0][1]])
+
+
+class SO2Formulas(LinearFormulas):
+    dim = 2
+    dof = 1
+
+    def exp(self, theta: Vector) -> Matrix:
+        return planar(cos(theta[0]), sin(theta[0]))
+
+    def exp_backward(self, theta: Vector, grad: Matrix) -> Vector:
+        """``dR = hat(dθ) R``."""
+        (real, imaginary), angle = _complex_part(grad), theta[0]
+        return Vector([imaginary * cos(angle) - real * sin(angle)])
+
+    def log(self, a: Matrix) -> Vector:
+        real, imaginary = _complex_part(a)
+        return Vector([wrap(atan2(imaginary, real))])
+
+    def log_backward(self, a: Matrix, grad: Vector) -> Matrix:
+        """On the group, ``hat(grad / 2) R``."""
+        z = _complex_part(a)
+        return grad[0] / z.dot(z) * planar(-z[1], z[0])
+
+    def hat(self, theta: Vector) -> Matrix:
+        return planar(0, theta[0])
+
+    def vee(self, m: Matrix) -> Vector:
+        return Vector([m[1][0]])
+
+    def adjoint(self, a: Matrix) -> Matrix:
+        return identity(1)
+
+    def left_jacobian(self, xi: Vector) -> Matrix:
+        return identity(1)
+
+    left_jacobian_inverse = left_jacobian
+
+    def project(self, m: Matrix) -> Matrix:
+        return planar(*direction(_complex_part(m)))
+
+
+so2 = SO2Formulas()
