@@ -1,0 +1,72 @@
+"""Checks of types, shapes and devices. None of them reads a value."""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..formulas.linalg import Shape
+
+FLOAT_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+
+
+def check_float_tensor(where: str, name: str, value: object) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{where}: {name} must be a torch.Tensor, got {type(value).__name__}")
+    if value.dtype not in FLOAT_DTYPES:
+        raise TypeError(f"{where}: {name} must have a floating-point dtype, got {value.dtype}")
+    if value.layout != torch.strided or value.is_nested:
+        kind = "a nested tensor" if value.is_nested else value.layout
+        raise TypeError(f"{where}: {name} must be a dense tensor, got {kind}")
+
+
+class Argument(NamedTuple):
+    """A named tensor argument: any batch shape followed by one of ``shapes``."""
+
+    name: str
+    shapes: tuple[Shape, ...]
+
+    def check(self, where: str, value: Tensor) -> Shape:
+        """The element shape that ``value`` has."""
+        check_float_tensor(where, self.name, value)
+        for shape in self.shapes:
+            if tuple(value.shape[-len(shape) :]) == shape:
+                return shape
+        expected = " or ".join([f"(..., {', '.join(map(str, shape))})" for shape in self.shapes])
+        got = tuple(value.shape)
+        raise ValueError(f"{where}: {self.name} must have shape {expected}, got {got}")
+
+
+def check_same_device(where: str, tensors: Sequence[Tensor]) -> None:
+    if any(tensor.device != tensors[0].device for tensor in tensors):
+        devices = " and ".join([str(tensor.device) for tensor in tensors])
+        raise ValueError(f"{where}: arguments must be on one device, got {devices}")
+
+
+def broadcast_batches(where: str, batches: Sequence[Shape]) -> Shape:
+    """As ``torch.broadcast_shapes``, whose first call spends half a second importing SymPy."""
+    result = [1] * max([len(batch) for batch in batches])
+    for batch in batches:
+        for axis, size in enumerate(batch, len(result) - len(batch)):
+            if result[axis] == 1:
+                result[axis] = size
+            elif size != 1 and size != result[axis]:
+                shapes = " and ".join([str(tuple(batch)) for batch in batches])
+                raise ValueError(f"{where}: batch shapes must broadcast, got {shapes}")
+    return tuple(result)
+
+
+def promoted_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
+    return reduce(torch.promote_types, [tensor.dtype for tensor in tensors])
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Half precision is for storage only."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """In at least float32, for calculations of several steps that should round only once."""
+    return tensor.to(working_dtype(tensor.dtype))

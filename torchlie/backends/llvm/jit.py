@@ -1,0 +1,76 @@
+"""From LLVM IR to a function that Python can call."""
+
+import ctypes
+import os
+import platform
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import llvmlite.binding as llvm
+import torch
+
+from ..plan import Launcher, Variant
+from .loops import ROWS_PER_TASK, build_module
+
+
+class Target(NamedTuple):
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def lanes(self) -> int:
+        """Poses per step of the loop."""
+        return 8 if "+avx512f" in self.features else 4 if "+avx" in self.features else 2
+
+    def machine(self) -> Any:
+        return llvm.Target.from_triple(self.triple).create_target_machine(
+            cpu=self.cpu, features=self.features, opt=2, jit=True
+        )
+
+
+def _find_parallel_for() -> int:
+    """The address of ``torch_parallel_for`` in torch's stable C interface (2.10 on), or 0."""
+    names = {"Darwin": "libtorch_cpu.dylib", "Windows": "torch_cpu.dll"}
+    library = Path(torch.__file__).parent / "lib" / names.get(platform.system(), "libtorch_cpu.so")
+    try:
+        return ctypes.cast(ctypes.CDLL(str(library)).torch_parallel_for, ctypes.c_void_p).value or 0
+    except (OSError, AttributeError):
+        return 0
+
+
+llvm.initialize_native_target()
+llvm.initialize_native_asmprinter()
+if llvm.llvm_version_info < (20,):
+    llvm.initialize()
+llvm.check_jit_execution()
+
+target = Target(
+    llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+)
+
+# Kernels read this on each call. OpenMP's pool does not survive a fork, so a child goes without.
+_parallel_for = ctypes.c_void_p(_find_parallel_for())
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: setattr(_parallel_for, "value", 0))
+
+
+def parse(variant: Variant, target: Target) -> Any:
+    ir = build_module(variant, target.lanes, ctypes.addressof(_parallel_for))
+    ir.triple = target.triple
+    # A context of its own keeps the module clear of other users of llvmlite, such as Numba.
+    return llvm.parse_assembly(str(ir), llvm.create_context())
+
+
+def can_compile_now(device: torch.device) -> bool:
+    return True
+
+
+def compile_kernel(variant: Variant, device: torch.device) -> Launcher:
+    engine = llvm.create_mcjit_compiler(parse(variant, target), target.machine())
+    engine.finalize_object()
+    operands = len(variant.shared_inputs) + len(variant.summed_outputs)
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (2 + operands))
+    start: Any = signature(engine.get_function_address("start"))
+    start.engine = engine  # owns the machine code
+    return Launcher(start, ROWS_PER_TASK, takes_addresses=True)

@@ -1,0 +1,85 @@
+"""Which back end serves a device."""
+
+import importlib
+import importlib.util
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import ModuleType
+
+import torch
+
+_NAMES = ("auto", "llvm", "triton", "torch")
+
+preference = ContextVar("torchlie_backend", default=os.environ.get("TORCHLIE_BACKEND") or "auto")
+
+# The fused back ends that have been asked for: the module, or None once it has failed.
+_fused: dict[str, ModuleType | None] = {}
+
+# Held to load a back end or compile a kernel. A fork must not catch another thread holding it.
+compiler_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=compiler_lock.acquire,
+        after_in_parent=compiler_lock.release,
+        after_in_child=compiler_lock._at_fork_reinit,  # type: ignore[attr-defined]
+    )
+
+
+@contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Prefer a back end in this thread: ``"llvm"``, ``"triton"``, ``"torch"`` or ``"auto"``.
+
+    Tensors on a device that it cannot serve get the automatic choice. A backward pass runs on
+    the back end that its forward pass preferred.
+    """
+    _check_name(name, "use_backend: the back end")
+    token = preference.set(name)
+    try:
+        yield
+    finally:
+        preference.reset(token)
+
+
+def backend_for(device: torch.device, preferred: str) -> str:
+    _check_name(preferred, "TORCHLIE_BACKEND")
+    if preferred == "torch" or device.type not in ("cpu", "cuda"):
+        return "torch"
+    if device.type == "cuda" or preferred == "triton":
+        if preferred != "triton" and (torch.version.hip or not importlib.util.find_spec("triton")):
+            return "torch"
+        triton = fused_backend("triton")
+        if triton is None:
+            return "torch"
+        if device.type == "cuda" or triton.is_interpreted():
+            return "triton"
+    return "llvm" if fused_backend("llvm") else "torch"
+
+
+def fused_backend(name: str) -> ModuleType | None:
+    """The back end's module, imported on first use because its compiler is slow to load."""
+    with compiler_lock:
+        if name not in _fused:
+            try:
+                _fused[name] = importlib.import_module(f"{__package__}.{name}")
+            except Exception as error:
+                give_up(name, error)
+        return _fused[name]
+
+
+def give_up(name: str, error: Exception) -> None:
+    _fused[name] = None
+    warnings.warn(
+        f"torchlie cannot use its {name} back end ({type(error).__name__}: {error}). "
+        "It falls back to the torch back end, which is as accurate but slower.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def _check_name(name: str, source: str) -> None:
+    if name not in _NAMES:
+        raise ValueError(f"{source} must be one of {', '.join(_NAMES)}, got {name!r}")

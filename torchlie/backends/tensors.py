@@ -1,0 +1,113 @@
+"""The torch back end: each scalar of a formula is a tensor over the batch.
+
+It runs on any device and is differentiable to any order. All of it is elementwise, so neither
+autocast nor TF32 can lower its precision.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..formulas.linalg import Shape
+from ..formulas.program import Program
+from .checks import working_dtype
+from .kernel import Call, Kernel, program_of
+from .torch_internals import untraced_shape_checks
+
+_MULTIPLY_ADD: dict[str, Callable[..., Tensor]] = {
+    "add": torch.addcmul,
+    "sub": partial(torch.addcmul, value=-1),
+}
+
+
+class _Instruction(NamedTuple):
+    target: int
+    function: Callable[..., Tensor]
+    args: tuple[int, ...]
+    slots: list[tuple[int, int]]  # the (output, entry) places that the value goes to
+    last_uses: list[int]
+
+
+def evaluate(kernel: Kernel, tensors: Sequence[Tensor]) -> list[Tensor]:
+    with untraced_shape_checks():
+        call = kernel.check(tensors)
+    dtype = working_dtype(call.dtype)
+    program = program_of(kernel, call.shapes, dtype)
+    constants, instructions = _schedule(kernel, call.shapes, dtype)
+
+    values: list[Any] = []
+    samples = []  # an entry of each input, to broadcast against without naming a size
+    for tensor, shape in zip(tensors, call.shapes, strict=True):
+        batch_rank = tensor.dim() - len(shape)
+        planes = tensor.to(dtype).permute(*range(batch_rank, tensor.dim()), *range(batch_rank))
+        for row in planes.contiguous().unbind():
+            values += row.unbind() if len(shape) == 2 else [row]
+        samples.append(values[-1])
+    values += [None] * len(program.steps)
+    for number, constant in constants.items():
+        values[number] = samples[0].new_full((), constant)
+
+    outputs: list[list[Any]] = [[None] * len(numbers) for numbers in program.outputs]
+    broadcasts = bool(kernel.gradients) and any(b != call.batch for b in call.output_batches)
+    for target, function, args, slots, last_uses in instructions:
+        value = values[target] = function(*[values[i] for i in args])
+        for output, entry in slots:
+            # Summed at once, a broadcast pose's gradient never exists for all points together.
+            outputs[output][entry] = _summed(value, call, output) if broadcasts else value
+        for i in last_uses:
+            values[i] = None
+
+    results = []
+    for output, shape in enumerate(program.output_shapes):
+        batch_of = [samples[kernel.gradients[output]]] if kernel.gradients else samples
+        entries = torch.broadcast_tensors(*batch_of, *outputs[output])[len(batch_of) :]
+        stacked = torch.stack(entries, dim=-1)
+        results.append(stacked.view(*stacked.shape[:-1], *shape).to(call.dtype))
+    return results
+
+
+def _summed(value: Tensor, call: Call, output: int) -> Tensor:
+    return value.expand(call.batch).sum_to_size(call.output_batches[output])
+
+
+@cache
+def _schedule(
+    kernel: Kernel, shapes: tuple[Shape, ...], dtype: torch.dtype
+) -> tuple[dict[int, float], list[_Instruction]]:
+    """The constants, and calls that free each temporary as soon as it has served."""
+    program = program_of(kernel, shapes, dtype)
+    slots = defaultdict(list)
+    for output, numbers in enumerate(program.outputs):
+        for entry, number in enumerate(numbers):
+            slots[number].append((output, entry))
+    calls = _calls(program)
+    calls |= {number: (lambda value: value, (number,)) for number in slots if number not in calls}
+
+    instructions: list[_Instruction] = []
+    live: set[int] = set()
+    for target, (function, args) in reversed(calls.items()):
+        last_uses = list({target, *args} - live)
+        live.update(args)
+        instructions.append(_Instruction(target, function, args, slots[target], last_uses))
+    constants = {i: s.constant for i, s in program.numbered_steps() if s.constant is not None}
+    return constants, instructions[::-1]
+
+
+def _calls(program: Program) -> dict[int, tuple[Callable[..., Tensor], tuple[int, ...]]]:
+    """A torch function for each step, with products that serve one sum folded into it."""
+    uses = Counter(i for step in program.steps for i in step.args)
+    uses.update(i for numbers in program.outputs for i in numbers)
+    calls: dict[int, tuple[Callable[..., Tensor], tuple[int, ...]]] = {}
+    for number, (op, args, constant) in program.numbered_steps():
+        if constant is not None:
+            continue
+        calls[number] = (torch.detach if op == "correction" else getattr(torch, op), args)
+        for addend, product in {"add": [args, args[::-1]], "sub": [args]}.get(op, []):
+            if uses[product] == 1 and product in calls and calls[product][0] is torch.mul:
+                calls[number] = (_MULTIPLY_ADD[op], (addend, *calls.pop(product)[1]))
+                break
+    return calls
