@@ -1,0 +1,77 @@
+"""The motion that best maps one set of points on to another."""
+
+import torch
+from torch import Tensor
+
+from .backends.checks import (
+    Argument,
+    broadcast_batches,
+    check_float_tensor,
+    check_same_device,
+    promoted_dtype,
+    working_dtype,
+)
+from .groups import SE2, SE3
+
+__all__ = ["align_points"]
+
+
+def align_points(
+    source: Tensor, target: Tensor, weights: Tensor | None = None, scale: bool = False
+) -> Tensor:
+    """The ``target_T_source`` that minimises ``Σ wᵢ |T sourceᵢ - targetᵢ|²`` (Kabsch-Umeyama).
+
+    Points are (..., N, 3) or (..., N, 2) and weights (..., N). The result is in SE3, (..., 4, 4),
+    or in SE2, (..., 3, 3); with ``scale`` its block is ``sR``, as in Sim3. It is never a
+    reflection. Where the points leave a rotation free (they are collinear or coincide) it is one
+    of the minimisers, and where they give no positive scale, s is 1. Gradients stay finite.
+    """
+    given = _checked(source, target, weights)
+    dtype = promoted_dtype(given)
+    if weights is None:
+        weights = torch.ones_like(source[..., 0])
+    source, target, weights = torch.broadcast_tensors(
+        *[x.to(working_dtype(dtype)) for x in (source, target, weights.unsqueeze(-1))]
+    )
+    weights = weights / weights.sum(-2, keepdim=True)
+    source_centre, source = _centred(source, weights)
+    target_centre, target = _centred(target, weights)
+
+    group = SE3 if source.shape[-1] == 3 else SE2
+    # Elementwise, because autocast or TF32 would degrade a matrix product.
+    covariance = ((weights * target).unsqueeze(-1) * source.unsqueeze(-2)).sum(-3)
+    linear = group._rotations.project(covariance)
+    if scale:
+        agreement = (linear * covariance).sum((-2, -1), keepdim=True)
+        spread = (weights * source.square()).sum((-2, -1), keepdim=True)
+        unknown = (agreement <= 0) | (spread <= 0)
+        linear = linear * (agreement.masked_fill(unknown, 1) / spread.masked_fill(unknown, 1))
+    translation = target_centre - group._rotations.act(linear, source_centre)
+    return group.from_rotation_translation(linear, translation).to(dtype)
+
+
+def _centred(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The centroid, and the points about it: exactly zero if they coincide."""
+    anchor = points.detach().gather(-2, weights.argmax(-2, keepdim=True))
+    offsets = points - anchor
+    shift = (weights * offsets).sum(-2, keepdim=True)
+    return (anchor + shift).squeeze(-2), offsets - shift
+
+
+def _checked(source: Tensor, target: Tensor, weights: Tensor | None) -> list[Tensor]:
+    where = "align_points"
+    shape = Argument("source", ((3,), (2,))).check(where, source)
+    Argument("target", (shape,)).check(where, target)
+    if min(source.dim(), target.dim()) < 2 or not 0 < source.shape[-2] == target.shape[-2]:
+        raise ValueError(
+            f"{where}: source and target must have shape (..., N, {shape[0]}) with the same N > 0, "
+            f"got {tuple(source.shape)} and {tuple(target.shape)}"
+        )
+    given, batches = [source, target], [source.shape[:-1], target.shape[:-1]]
+    if weights is not None:
+        check_float_tensor(where, "weights", weights)
+        given.append(weights)
+        batches.append(weights.shape)
+    check_same_device(where, given)
+    broadcast_batches(where, batches)
+    return given

@@ -1,0 +1,59 @@
+"""The differentiable operations that every group gets from its formulas."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor
+
+from ..autograd.function import differentiable
+from ..backends.checks import Argument
+from ..backends.kernel import Operation
+from ..formulas.group import GroupFormulas
+from ..formulas.linalg import Element, Matrix, Shape
+
+Calls = dict[str, Callable[..., Tensor]]
+
+
+def define(
+    label: str,
+    formula: Callable[..., Element],
+    result: Shape,
+    backward: Callable[..., Any] | None = None,
+    **arguments: tuple[Shape, ...],
+) -> Callable[..., Tensor]:
+    """A function on batches from a formula. Each keyword gives an argument's accepted shapes."""
+    named = [Argument(name, shapes) for name, shapes in arguments.items()]
+    return differentiable(Operation(label, formula, named, result, backward))
+
+
+def shared_operations(name: str, f: GroupFormulas) -> Calls:
+    element, tangent, point, square = f.shapes[0], (f.dof,), (f.dim,), (f.dof, f.dof)
+    a, xi = {"a": f.shapes}, {"xi": (tangent,)}
+    a_b = a | {"b": f.shapes}
+    signatures: dict[str, tuple[Mapping[str, tuple[Shape, ...]], Shape]] = {
+        "hat": (xi, element),
+        "vee": ({"m": f.shapes}, tangent),
+        "compose": (a_b, element),
+        "compose_renormalized": (a_b, element),
+        "inverse": (a, element),
+        "between": (a_b, element),
+        "act": (a | {"points": (point,)}, point),
+        "plus_right": (a | xi, element),
+        "plus_left": (a | xi, element),
+        "minus_right": (a_b, tangent),
+        "minus_left": (a_b, tangent),
+        "adjoint": (a, square),
+        "ad": (xi, square),
+        "left_jacobian": (xi, square),
+        "right_jacobian": (xi, square),
+        "left_jacobian_inverse": (xi, square),
+        "right_jacobian_inverse": (xi, square),
+        "project": ({"m": f.shapes}, element),
+    }
+    calls = {}
+    for op, (arguments, result) in signatures.items():
+        label = f"{name}.{op.removesuffix('_right').removesuffix('_left')}"
+        backward = getattr(f, f"{op}_backward", None)
+        calls[op] = define(label, getattr(f, op), result, backward, **arguments)
+    calls["solve"] = define(f"{name}.solve", Matrix.solve, tangent, None, m=(square,), **xi)
+    return calls

@@ -1,0 +1,70 @@
+"""What all pose layers share: a group, checked settings, and full precision under autocast."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor, nn
+
+from ..backends.checks import Argument, widened
+from ..groups import LieGroup
+
+
+class GroupModule(nn.Module):
+    # The attributes that ``repr`` shows after the group.
+    _settings: tuple[str, ...] = ()
+
+    def __init__(self, group: type[LieGroup]) -> None:
+        super().__init__()
+        if not (isinstance(group, type) and issubclass(group, LieGroup)):
+            raise TypeError(f"group must be a class such as torchlie.SE3, got {group!r}")
+        self.group = group
+
+    def extra_repr(self) -> str:
+        settings = [f"{name}={getattr(self, name)!r}" for name in self._settings]
+        return ", ".join([f"group={self.group.__name__}", *settings])
+
+    def _split_tangent(self, xi: Tensor) -> tuple[Tensor, ...]:
+        """Translation, rotation and log scale. Parts that the group lacks are empty."""
+        return xi.split(list(self._tangent_sizes()), dim=-1)
+
+    def _tangent_sizes(self) -> tuple[int, int, int]:
+        dim = self.group.dim
+        translation, rotation = dim * (self.group.matrix_size - dim), dim * (dim - 1) // 2
+        return translation, rotation, self.group.dof - translation - rotation
+
+
+def checked_factor(name: str, value: float) -> float:
+    if not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {type(value).__name__}")
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, got {value}")
+    return float(value)
+
+
+def _is_autocasting(tensor: Tensor) -> bool:
+    return not tensor.is_meta and torch.is_autocast_enabled(tensor.device.type)
+
+
+def undo_autocast(tensor: Tensor) -> Tensor:
+    """In float32 if autocast made it narrower: bfloat16 cannot hold a rotation to 0.1°."""
+    return widened(tensor) if _is_autocasting(tensor) else tensor
+
+
+def exact_linear(where: str, layer: nn.Linear, features: Tensor) -> Tensor:
+    """``layer(features)``, exempt from autocast."""
+    Argument("features", ((layer.in_features,),)).check(where, features)
+    if not _is_autocasting(features):
+        return layer(features)
+    with torch.autocast(features.device.type, enabled=False):
+        return layer(features.to(layer.weight.dtype))
+
+
+def small_linear(in_features: int, out_features: int) -> nn.Linear:
+    """Starts near zero, but not at it, so that gradients reach earlier layers at once."""
+    if not isinstance(in_features, int) or in_features < 1:
+        raise ValueError(f"in_features must be a positive integer, got {in_features!r}")
+    layer = nn.Linear(in_features, out_features)
+    nn.init.normal_(layer.weight, std=0.005 / math.sqrt(in_features))
+    nn.init.zeros_(layer.bias)
+    return layer
