@@ -8,6 +8,7 @@ from .backends.checks import (
     broadcast_batches,
     check_float_tensor,
     check_same_device,
+    checkable,
     promoted_dtype,
     working_dtype,
 )
@@ -37,7 +38,7 @@ def align_points(
     source_centre, source = _centred(source, weights)
     target_centre, target = _centred(target, weights)
 
-    group = SE3 if source.shape[-1] == 3 else SE2
+    group = SE3 if checkable(source.shape)[-1] == 3 else SE2
     # Elementwise, because autocast or TF32 would degrade a matrix product.
     covariance = ((weights * target).unsqueeze(-1) * source.unsqueeze(-2)).sum(-3)
     linear = group._rotations.project(covariance)
@@ -62,7 +63,8 @@ def _checked(source: Tensor, target: Tensor, weights: Tensor | None) -> list[Ten
     where = "align_points"
     shape = Argument("source", ((3,), (2,))).check(where, source)
     Argument("target", (shape,)).check(where, target)
-    if min(source.dim(), target.dim()) < 2 or not 0 < source.shape[-2] == target.shape[-2]:
+    count = checkable(source.shape)[-2:-1]
+    if count in ((), (0,)) or count != checkable(target.shape)[-2:-1]:
         raise ValueError(
             f"{where}: source and target must have shape (..., N, {shape[0]}) with the same N > 0, "
             f"got {tuple(source.shape)} and {tuple(target.shape)}"

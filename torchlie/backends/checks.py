@@ -1,5 +1,6 @@
 """Checks of types, shapes and devices. None of them reads a value."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -10,6 +11,15 @@ from torch import Tensor
 from ..formulas.linalg import Shape
 
 FLOAT_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+
+
+def checkable(shape: Sequence[int]) -> Shape:
+    """A shape that can be compared: under jit.trace sizes are tensors, and comparing one warns."""
+    if not torch.jit.is_tracing():
+        return tuple(shape)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torch.jit.TracerWarning)
+        return tuple(map(int, shape))
 
 
 def check_float_tensor(where: str, name: str, value: object) -> None:
@@ -31,11 +41,11 @@ class Argument(NamedTuple):
     def check(self, where: str, value: Tensor) -> Shape:
         """The element shape that ``value`` has."""
         check_float_tensor(where, self.name, value)
+        got = checkable(value.shape)
         for shape in self.shapes:
-            if tuple(value.shape[-len(shape) :]) == shape:
+            if got[-len(shape) :] == shape:
                 return shape
         expected = " or ".join([f"(..., {', '.join(map(str, shape))})" for shape in self.shapes])
-        got = tuple(value.shape)
         raise ValueError(f"{where}: {self.name} must have shape {expected}, got {got}")
 
 
@@ -47,13 +57,14 @@ def check_same_device(where: str, tensors: Sequence[Tensor]) -> None:
 
 def broadcast_batches(where: str, batches: Sequence[Shape]) -> Shape:
     """As ``torch.broadcast_shapes``, whose first call spends half a second importing SymPy."""
+    batches = [checkable(batch) for batch in batches]
     result = [1] * max([len(batch) for batch in batches])
     for batch in batches:
         for axis, size in enumerate(batch, len(result) - len(batch)):
             if result[axis] == 1:
                 result[axis] = size
             elif size != 1 and size != result[axis]:
-                shapes = " and ".join([str(tuple(batch)) for batch in batches])
+                shapes = " and ".join([str(batch) for batch in batches])
                 raise ValueError(f"{where}: batch shapes must broadcast, got {shapes}")
     return tuple(result)
 

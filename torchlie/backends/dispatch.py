@@ -9,7 +9,7 @@ from torch import Tensor
 from . import selection
 from .kernel import Kernel
 from .plan import Grid, Launcher, Plan, Variant, describe
-from .tensors import evaluate
+from .tensors import evaluate_in_function
 from .torch_internals import is_batched_gradient, is_transforming
 
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
@@ -35,8 +35,7 @@ def run(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> list[Tenso
     except (KeyError, AttributeError, RuntimeError, TypeError):
         plan = None
     plan = plan or _make_plan(kernel, tensors, preferred)
-    # Detached, since autograd forbids changing a view that a Function returned in place.
-    return (plan and plan.run(tensors)) or [out.detach() for out in evaluate(kernel, tensors)]
+    return (plan and plan.run(tensors)) or evaluate_in_function(kernel, tensors)
 
 
 def _make_plan(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> Plan | None:

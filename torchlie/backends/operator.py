@@ -11,7 +11,7 @@ from torch import Tensor
 from . import dispatch, selection
 from .checks import working_dtype
 from .kernel import OPERATIONS, Operation, program_of
-from .tensors import evaluate
+from .tensors import evaluate_in_function
 from .torch_internals import STAND_IN_TYPES
 
 
@@ -24,7 +24,7 @@ def run_recorded(
     fused = ordinary and selection.backend_for(tensors[0].device, preferred) != "torch"
     if fused and not torch.compiler.is_exporting():
         return torch.ops.torchlie.kernel(list(tensors), operation.name, list(gradients), preferred)
-    return [output.detach() for output in evaluate(kernel, tensors)]
+    return evaluate_in_function(kernel, tensors)
 
 
 def _run(tensors: list[Tensor], name: str, gradients: list[int], preferred: str) -> list[Tensor]:

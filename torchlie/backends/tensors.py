@@ -16,7 +16,6 @@ from ..formulas.linalg import Shape
 from ..formulas.program import Program
 from .checks import working_dtype
 from .kernel import Call, Kernel, program_of
-from .torch_internals import untraced_shape_checks
 
 _MULTIPLY_ADD: dict[str, Callable[..., Tensor]] = {
     "add": torch.addcmul,
@@ -33,8 +32,7 @@ class _Instruction(NamedTuple):
 
 
 def evaluate(kernel: Kernel, tensors: Sequence[Tensor]) -> list[Tensor]:
-    with untraced_shape_checks():
-        call = kernel.check(tensors)
+    call = kernel.check(tensors)
     dtype = working_dtype(call.dtype)
     program = program_of(kernel, call.shapes, dtype)
     constants, instructions = _schedule(kernel, call.shapes, dtype)
@@ -63,11 +61,18 @@ def evaluate(kernel: Kernel, tensors: Sequence[Tensor]) -> list[Tensor]:
 
     results = []
     for output, shape in enumerate(program.output_shapes):
-        batch_of = [samples[kernel.gradients[output]]] if kernel.gradients else samples
-        entries = torch.broadcast_tensors(*batch_of, *outputs[output])[len(batch_of) :]
-        stacked = torch.stack(entries, dim=-1)
+        like = (
+            samples[kernel.gradients[output]] if kernel.gradients else sum(samples[1:], samples[0])
+        )
+        stacked = torch.stack([entry.expand_as(like) for entry in outputs[output]], dim=-1)
         results.append(stacked.view(*stacked.shape[:-1], *shape).to(call.dtype))
     return results
+
+
+def evaluate_in_function(kernel: Kernel, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Without views: autograd forbids changing one in place once a Function has returned it."""
+    results = evaluate(kernel, tensors)
+    return results if kernel.gradients else [results[0].detach()]
 
 
 def _summed(value: Tensor, call: Call, output: int) -> Tensor:

@@ -1,8 +1,6 @@
 """Every use of torch's private API, in one place to look at when torch changes."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import torch
 from torch._subclasses.fake_tensor import FakeTensor
@@ -35,14 +33,3 @@ def is_intercepting() -> bool:
 def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., torch.Tensor]:
     """``function.apply`` without its Python wrapper, which only serves torch.func."""
     return super(torch.autograd.Function, function).apply  # type: ignore[misc]
-
-
-@contextmanager
-def untraced_shape_checks() -> Iterator[None]:
-    """Under jit.trace sizes are tensors, and merely checking one warns."""
-    if _jit_is_tracing():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", torch.jit.TracerWarning)
-            yield
-    else:
-        yield

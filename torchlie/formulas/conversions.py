@@ -60,9 +60,10 @@ def to_euler(seq: str, a: Matrix) -> Vector:
     i, j, last = ("xyz".index(name) for name in (seq[::-1] if moving_axes else seq).lower())
     k, handedness = 3 - i - j, 1 if (j - i) % 3 == 1 else -1
     q = quaternion.nearest(a).normalized()
-    outer, inner = Vector([q[0], q[1 + i]]), Vector([q[1 + j], handedness * q[1 + k]])
+    w, x, y, z = q[0], q[1 + i], q[1 + j], handedness * q[1 + k]
     if last != i:
-        outer, inner = outer - inner, inner + outer
+        w, x, y, z = w - y, x + z, y + w, z - x
+    outer, inner = Vector([w, x]), Vector([y, z])
 
     no_outer, outer_length, half_sum = _polar_form(outer)
     no_inner, inner_length, half_difference = _polar_form(inner)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar, overload
 
 from .scalar import Real, Scalar, detach, maximum, scalar, sqrt, where
@@ -110,11 +110,11 @@ class Matrix:
         rows = [*self, *[()] * (shape[0] - self.shape[0])]
         return Matrix([*row, *[0.0] * (shape[1] - len(tuple(row)))] for row in rows)
 
-    def solve(self, b: Vector) -> Vector:
+    def solve(self, b: Vector, mend_pivot: Callable[[Scalar], Scalar] = scalar) -> Vector:
         """``self⁻¹ b`` by elimination without pivoting, so the diagonal must be strong."""
         rows = list(self.beside(Matrix([b]).T))
         for i in range(len(rows)):
-            pivot = rows[i][1:] / rows[i][0]
+            pivot = rows[i][1:] / mend_pivot(rows[i][0])
             rows = [pivot if j == i else row[1:] - row[0] * pivot for j, row in enumerate(rows)]
         return Vector(row[0] for row in rows)
 

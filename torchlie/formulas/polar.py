@@ -30,11 +30,10 @@ def direction(v: Vector) -> Vector:
 
 def _newton_step(p: Matrix) -> Matrix:
     """The small rotation R that maximises ``tr(Rᵀ p)``: ``(tr(p) I - sym p) ω = axial(p)``."""
-    stiffness = [list(row) for row in p.trace() * identity(3) - 0.5 * (p + p.T)]
-    for i, row in enumerate(stiffness):
-        # About an axis that the matrix leaves free, any finite stiffness will do.
-        row[i] = where(row[i] < 32 * epsilon.get(), 1, row[i])
-    return quaternion.to_matrix(Vector([2, *Matrix(stiffness).solve(axial(p))]))
+    stiffness = p.trace() * identity(3) - 0.5 * (p + p.T)
+    # About an axis that the matrix leaves free, any finite stiffness will do.
+    omega = stiffness.solve(axial(p), lambda pivot: where(pivot < 32 * epsilon.get(), 1, pivot))
+    return quaternion.to_matrix(Vector([2, *omega]))
 
 
 def _singular_frames(m: Matrix) -> tuple[Matrix, Matrix]:

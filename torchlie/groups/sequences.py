@@ -12,6 +12,7 @@ from ..backends.checks import (
     broadcast_batches,
     check_float_tensor,
     check_same_device,
+    checkable,
     promoted_dtype,
     widened,
 )
@@ -65,7 +66,7 @@ def _scan(compose: Callable[[Tensor, Tensor], Tensor], a: Tensor) -> Tensor:
 def mean(group: type[LieGroup], a: Tensor, weights: Tensor | None, dim: int) -> Tensor:
     where = f"{group.__name__}.mean"
     axis = _batch_axis(where, group, a, dim)
-    if a.shape[axis] == 0:
+    if checkable(a.shape)[axis] == 0:
         raise ValueError(f"{where}: batch axis {dim} of shape {tuple(a.shape)} is empty")
     weights = _aligned_weights(where, a, weights, axis)
     dtype = promoted_dtype([a, weights])

@@ -1,0 +1,38 @@
+import os
+
+import pytest
+import torch
+
+import torchlie
+from torchlie.backends import dispatch, selection
+
+# Without a GPU, Triton's interpreter runs the kernels. It must be chosen before Triton loads.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["llvm", "torch"])
+def backend(request):
+    with torchlie.use_backend(request.param):
+        assert torchlie.active_backend(torch.zeros(1)) == request.param
+        yield request.param
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture
+def fresh_backends(monkeypatch):
+    monkeypatch.setattr(selection, "_fused", {})
+    monkeypatch.setattr(dispatch, "_plans", {})
+    monkeypatch.setattr(dispatch, "_launchers", {})

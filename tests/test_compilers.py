@@ -1,0 +1,140 @@
+"""torch.compile, torch.export, ONNX and jit.trace."""
+
+import io
+
+import onnxruntime
+import pytest
+import torch
+from torch._dynamo.testing import CompileCounterWithBackend
+
+import torchlie
+from torchlie import SE3
+from torchlie.autograd import SE3Exp, SE3Log
+
+from .helpers import assert_all_close, value_and_gradients
+from .table import CASES, GROUPS, every_case, named, over
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+
+
+@pytest.fixture(autouse=True)
+def _fresh_dynamo():
+    torch.compiler.reset()
+
+
+class Calls(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, *inputs):
+        return self.function(*inputs)
+
+
+def dynamic_batch(inputs):
+    batch = torch.export.Dim("batch")
+    return (tuple({0: batch} for _ in inputs),)
+
+
+# Tracing costs seconds per operation. These cover each primitive and each way of being called.
+SAMPLE = named(
+    *[f"{group.__name__}.exp" for group in GROUPS],
+    *["SE3.log", "SE3.act", "Sim3.scale", "SE2.minus-left", "SO3.to_euler-xyz", "SE2.interpolate"],
+    *["SE2.align_points", "SO2.cumulative_compose--1", "SO2.mean--1"],
+)
+
+
+@over([case for case in CASES if case.group is SE3 or case in SAMPLE])
+def test_compile_with_a_dynamic_batch(case):
+    counter = CompileCounterWithBackend("aot_eager")
+    compiled = torch.compile(Calls(case.function), fullgraph=True, dynamic=True, backend=counter)
+    for size in (9, 13):
+        inputs = case.inputs((size,))
+        expected = value_and_gradients(case.function, inputs)
+        assert_all_close(value_and_gradients(compiled, inputs), expected)
+    assert counter.frame_count == 1
+
+
+@every_case
+def test_dynamo_captures_a_whole_graph(case):
+    inputs = case.inputs((3,))
+    compiled = torch.compile(Calls(case.function), fullgraph=True, backend="eager")
+    assert_all_close([compiled(*inputs)], [case.function(*inputs)])
+
+
+def pose_loss(xi, target):
+    return SE3.minus(SE3.exp(2 * xi), target).square().sum(-1)
+
+
+def test_inductor():
+    compiled = torch.compile(pose_loss, fullgraph=True, dynamic=True)
+    for size in (9, 21):
+        inputs = [torch.randn(size, 6), SE3.random(size)]
+        expected = value_and_gradients(pose_loss, inputs)
+        assert_all_close(value_and_gradients(compiled, inputs), expected)
+
+
+def test_compile_the_functions_themselves(backend):
+    def round_trip(xi):
+        return SE3Log.apply(SE3Exp.apply(xi)[..., :3, :])
+
+    compiled = torch.compile(round_trip, fullgraph=True, backend="aot_eager")
+    inputs = [torch.randn(3, 6)]
+    assert_all_close(value_and_gradients(compiled, inputs), value_and_gradients(round_trip, inputs))
+
+
+def test_compile_around_torch_func():
+    def gradients(xi):
+        return torch.func.vmap(torch.func.grad(lambda x: torchlie.SE2.exp(x)[0].sum()))(xi)
+
+    xi = torch.randn(4, 3)
+    compiled = torch.compile(gradients, fullgraph=True, backend="aot_eager")
+    assert_all_close([compiled(xi)], [gradients(xi)])
+
+
+@over(SAMPLE)
+def test_export_needs_no_torchlie(case):
+    inputs = tuple(case.inputs((9,)))
+    program = torch.export.export(
+        Calls(case.function), inputs, dynamic_shapes=dynamic_batch(inputs)
+    )
+    assert "torchlie" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
+    inputs = case.inputs((4,))
+    expected = value_and_gradients(case.function, inputs)
+    assert_all_close(value_and_gradients(program.module(), inputs), expected)
+
+
+def test_strict_export():
+    xi = torch.randn(3, 6)
+    program = torch.export.export(Calls(SE3.exp), (xi,), strict=True)
+    stored = io.BytesIO()
+    torch.export.save(program, stored)
+    assert "torchlie" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
+    assert_all_close([torch.export.load(stored).module()(-xi)], [SE3.exp(-xi)])
+
+
+@over(named("SE3.exp", "SE3.log", "SE3.act", "SO2.log", "SO2.project", "Sim3.scale"))
+def test_onnx(case):
+    inputs = tuple(case.inputs((9,), dtype=torch.float32))
+    module, shapes = Calls(case.function).eval(), dynamic_batch(inputs)
+    program = torch.onnx.export(module, inputs, dynamo=True, dynamic_shapes=shapes, verbose=False)
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+    inputs = case.inputs((4,), dtype=torch.float32)
+    if case.name in ("exp", "log"):
+        inputs[0][0] = 0 if case.name == "exp" else case.group.identity()
+    feed = {slot.name: x.numpy() for slot, x in zip(session.get_inputs(), inputs, strict=True)}
+    [result] = session.run(None, feed)
+    assert_all_close([torch.from_numpy(result)], [case.function(*inputs)], eps=16)
+
+
+@every_case
+@pytest.mark.filterwarnings("error::torch.jit.TracerWarning")
+def test_jit_trace_is_right_or_refuses(case):
+    if case.name.startswith("cumulative_compose"):
+        with pytest.raises(RuntimeError, match="would fix the length"):
+            torch.jit.trace(Calls(case.function), case.inputs((2,)))
+        return
+    traced = torch.jit.trace(Calls(case.function), case.inputs((2,)), check_trace=False)
+    inputs = case.inputs((5,))
+    with torch.jit.optimized_execution(False):
+        assert_all_close([traced(*inputs)], [case.function(*inputs)])
