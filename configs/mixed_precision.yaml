@@ -1,0 +1,3 @@
+# The MLPs run in bfloat16; poses stay in float32.
+trainer:
+  precision: bf16-mixed

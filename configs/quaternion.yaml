@@ -1,0 +1,6 @@
+# The quaternion representation with no refinement, given about as much time as the default run.
+trainer:
+  max_epochs: 36
+model:
+  representation: "quaternion"
+  refinements: 0

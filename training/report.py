@@ -1,0 +1,107 @@
+"""report.png: learning curves, the distribution of errors, and some poses."""
+
+from itertools import combinations, product
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
+from torch import Tensor
+
+from torchlie import SE3
+
+from . import synthetic
+from .metrics import Results, errors
+
+_MODEL = {"color": "#d95f02", "label": "model"}
+_FLOOR = {"color": "0.2", "linestyle": "--", "linewidth": 1.2, "label": "maximum-likelihood floor"}
+_TRUTH = {"color": "#7fb2d6", "linewidth": 4, "solid_capstyle": "round"}
+_SHOWN = {"median": 0.5, "90th percentile": 0.9, "99th percentile": 0.99, "worst": 1.0}
+
+
+def draw_report(
+    path: str | None, history: list[dict[str, float]], results: Results, floor: Tensor | None
+) -> Figure:
+    figure = Figure(figsize=(13, 6.6), dpi=100, layout="constrained")
+    source = Path(path).name if path else "Synthetic keypoints"
+    figure.suptitle(f"{source}: {len(results.poses):,} test poses", parse_math=False)
+    unit = "data's unit" if path else "m"
+    labels = ("rotation error (degrees)", f"translation error ({unit})")
+    achieved = errors(results.poses, results.truth)
+    best = (None, None) if floor is None else errors(floor, results.truth)
+    for k, name in enumerate(("rotation_median_deg", "translation_median")):
+        _learning_curve(figure.add_subplot(2, 4, 1 + k), history, name, labels[k], best[k])
+        _distribution(figure.add_subplot(2, 4, 3 + k), achieved[k], labels[k], best[k])
+
+    order = achieved[0].argsort()
+    for k, (title, quantile) in enumerate(_SHOWN.items()):
+        row = order[round(quantile * (len(order) - 1))]
+        axes = figure.add_subplot(2, 4, 5 + k, projection="3d" if path else None)
+        if path:
+            _frames(axes, results.truth[row], results.poses[row], results.truth)
+        else:
+            _camera_view(axes, results.truth[row], results.poses[row], results.features[row])
+        axes.set_title(f"{title}: {achieved[0][row]:.2f}°, {achieved[1][row]:.2g} {unit}", size=10)
+        if k == 0:
+            axes.legend(fontsize=8, loc="upper left")
+    return figure
+
+
+def _learning_curve(
+    axes: Any, history: list[dict[str, float]], name: str, label: str, floor: Tensor | None
+) -> None:
+    axes.plot([e["step"] for e in history], [e[name] for e in history], marker=".", **_MODEL)
+    if floor is not None:
+        axes.axhline(floor.median(), **_FLOOR)
+    axes.set(xlabel="training step", ylabel=label, yscale="log", title="Validation median")
+    _plain_numbers(axes.yaxis)
+    axes.legend(fontsize=8)
+
+
+def _distribution(axes: Any, achieved: Tensor, label: str, floor: Tensor | None) -> None:
+    for values, style in ((achieved, _MODEL), (floor, _FLOOR)):
+        if values is not None:
+            axes.plot(values.sort().values, torch.linspace(0, 1, len(values)), **style)
+    axes.set(xlabel=label, ylabel="share of poses below", xscale="log", title="Test errors")
+    axes.grid(alpha=0.3)
+
+
+def _plain_numbers(axis: Any) -> None:
+    """Label a short log axis 0.4 and 0.6, in place of 4 × 10⁻¹."""
+    crowded = LogFormatter(minor_thresholds=(2, 0.5))
+    crowded.set_axis(axis)
+    crowded.set_locs()
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(lambda x, _: f"{x:g}" if crowded(x) else "")
+
+
+def _camera_view(axes: Any, truth: Tensor, pose: Tensor, features: Tensor) -> None:
+    corners = synthetic.CUBE / 2 * torch.tensor([*product((-1.0, 1.0), repeat=3)])
+    edges = [(i, j) for i, j in combinations(range(8), 2) if (i ^ j).bit_count() == 1]
+    for shown, style, label in (
+        (truth, _TRUTH, "true"),
+        (pose, {"color": _MODEL["color"]}, "predicted"),
+    ):
+        ends = synthetic.to_pixels(SE3.act(shown, corners))[torch.tensor(edges)]
+        axes.plot(ends[..., 0].T, ends[..., 1].T, **style)[0].set_label(label)
+    pixels, visible = synthetic.split_features(features)
+    axes.scatter(*pixels[visible[:, 0] > 0].T, s=9, color="0.2", zorder=3, label="keypoints")
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.set(xlabel="pixels")
+    axes.invert_yaxis()
+
+
+def _frames(axes: Any, truth: Tensor, pose: Tensor, all_poses: Tensor) -> None:
+    """Both sets of axes, about the true position, at a quarter of the data's spread in length."""
+    size = SE3.translation(all_poses).std(0, correction=0).norm().item() / 4 or 1.0
+    rays = torch.stack([torch.zeros(3, 3), size * torch.eye(3)], dim=1)
+    for shown, style, label in (
+        (truth, _TRUTH, "true"),
+        (pose, {"color": _MODEL["color"]}, "predicted"),
+    ):
+        for k, ray in enumerate(SE3.act(shown, rays) - SE3.translation(truth)):
+            axes.plot(*ray.T, label=None if k else label, **style)
+    axes.set_aspect("equal")
+    axes.locator_params(nbins=3)
+    axes.tick_params(labelsize=7)
