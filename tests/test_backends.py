@@ -50,12 +50,10 @@ def test_a_jit_that_cannot_start_warns_once(broken, monkeypatch):
         raise OSError("no executable memory")
 
     xi = torch.randn(3, 6, dtype=torch.float64)
-    with (
-        monkeypatch.context() as patch,
-        pytest.warns(RuntimeWarning, match="no executable") as seen,
-    ):
+    with monkeypatch.context() as patch:
         patch.setattr(broken, refuse)
-        result = SE3.log(SE3.exp(0.1 * xi))
+        with pytest.warns(RuntimeWarning, match="no executable") as seen:
+            result = SE3.log(SE3.exp(0.1 * xi))
     assert len(seen) == 1
     assert torchlie.active_backend(xi) == "torch"
     assert_all_close([result], [0.1 * xi])

@@ -122,7 +122,7 @@ def test_torch_backend_needs_no_float64_matmul_or_synchronisation(case):
     assert not recorder.names & {"mm", "bmm", "addmm", "_local_scalar_dense", "nonzero", "equal"}
 
 
-@over([case for case in named(*_NESTED) + named("SE3.align_points", "SO2.mean--1", "SE3.act")])
+@over(named(*_NESTED, "SE3.align_points", "SO2.mean--1", "SE3.act"))
 def test_meta_device(case):
     inputs = case.inputs((2,), dtype=torch.float32)
     results = value_and_gradients(case.function, [x.to("meta") for x in inputs])

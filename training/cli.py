@@ -140,7 +140,7 @@ class TrainingCLI(LightningCLI):
             model.history = checkpoint[KEY]["history"]
             if isinstance(model.network, KeypointNetwork):
                 data.points = model.network.points.clone()
-        data.load(str(self.subcommand), checkpoint and checkpoint[KEY]["fingerprint"])
+        data.load(str(self.subcommand), checkpoint[KEY]["fingerprint"] if checkpoint else None)
         width = data.test.features.shape[1]
         if checkpoint is None:
             model.network = build_network(model.architecture, width if data.path else None)
@@ -192,7 +192,8 @@ class TrainingCLI(LightningCLI):
         self.test(None, **arguments)
 
     def test(self, ckpt_path: Any, **arguments: Any) -> None:
-        self.trainer.test(**arguments | {"verbose": False})
+        arguments["verbose"] = False
+        self.trainer.test(**arguments)
         results, data = self.model.results, self.datamodule
         if not self.trainer.is_global_zero or results is None:
             return

@@ -109,7 +109,7 @@ class PoseRegression(LightningModule):
     def test_step(self, batch: Samples) -> None:
         self.validation_step(batch)
 
-    def predict_step(self, batch: Samples) -> int:  # type: ignore[override]
+    def predict_step(self, batch: Samples) -> int:
         self.validation_step(batch)
         return len(batch.features)  # Lightning warns of None
 

@@ -106,7 +106,7 @@ class FeatureNetwork(PoseNetwork):
     def predict(self, features: Tensor) -> Prediction:
         inputs = ((features - self.feature_mean) / self.feature_std).to(self.length.dtype)
         pose = SE3.compose(self.reference, self._in_units(self.guess(inputs)))
-        return Prediction(pose[None], self.spread and self._gaussian(inputs, pose))
+        return Prediction(pose[None], None if self.spread is None else self._gaussian(inputs, pose))
 
 
 class KeypointNetwork(PoseNetwork):

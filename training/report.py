@@ -53,7 +53,7 @@ def _learning_curve(
 ) -> None:
     axes.plot([e["step"] for e in history], [e[name] for e in history], marker=".", **_MODEL)
     if floor is not None:
-        axes.axhline(floor.median(), **_FLOOR)
+        axes.axhline(floor.median(), **_FLOOR | {"label": "floor (on the test set)"})
     axes.set(xlabel="training step", ylabel=label, yscale="log", title="Validation median")
     _plain_numbers(axes.yaxis)
     axes.legend(fontsize=8)

@@ -1,0 +1,36 @@
+"""Monte Carlo: are the filters consistent, and do they stay so when the heading is unknown?
+
+A consistent filter's normalised estimation error squared (NEES) averages 3, the state's size.
+Each filter's robot moves as that filter assumes, and sees no landmark for its first four seconds.
+"""
+
+import math
+
+import torch
+from robot import CONTROL_STD, DT, LANDMARKS, MEASUREMENT_STD, as_pose, simulate
+
+from torchlie import SE2
+from torchlie.filters import ExtendedKalmanFilter, InvariantKalmanFilter, RangeBearing, Unicycle
+
+RUNS, STEPS, BLIND_STEPS = 2000, 100, 40
+models = Unicycle(CONTROL_STD), RangeBearing(LANDMARKS, MEASUREMENT_STD)
+mask = (torch.arange(STEPS) >= BLIND_STEPS)[:, None]
+
+print("filter     heading σ   NEES blind   NEES 1 s on   NEES at end   position RMSE at end")
+for degrees in (2, 15, 45):
+    for name in ("extended", "invariant"):
+        torch.manual_seed(0)
+        std = torch.tensor([0.1, 0.1, math.radians(degrees)])
+        run = simulate(std * torch.randn(RUNS, 3), STEPS, on_arcs=name == "invariant")
+        given = (std.square().diag(), run.controls, run.measurements, DT, mask)
+        if name == "extended":
+            means, covariances, _ = ExtendedKalmanFilter(*models)(torch.zeros(3), *given)
+            error = run.states - means
+            error[..., 2] = (error[..., 2] + math.pi) % math.tau - math.pi
+        else:
+            means, covariances, _ = InvariantKalmanFilter(*models)(SE2.identity(), *given)
+            error = SE2.minus(as_pose(run.states), means)
+        nees = (error * torch.linalg.solve(covariances, error)).sum(-1).mean(0)
+        rmse = error[:, -1, :2].square().sum(-1).mean().sqrt()
+        shown = "".join(f"{nees[t]:14.2f}" for t in (BLIND_STEPS - 1, BLIND_STEPS + 9, -1))
+        print(f"{name:<10}{degrees:8d}°{shown}{rmse:21.3f} m")
