@@ -16,7 +16,7 @@ RUNS, STEPS, BLIND_STEPS = 2000, 100, 40
 models = Unicycle(CONTROL_STD), RangeBearing(LANDMARKS, MEASUREMENT_STD)
 mask = (torch.arange(STEPS) >= BLIND_STEPS)[:, None]
 
-print("filter     heading σ   NEES blind   NEES 1 s on   NEES at end   position RMSE at end")
+print("filter    heading σ   NEES when blind   NEES at end   runs lost (NEES > 30)")
 for degrees in (2, 15, 45):
     for name in ("extended", "invariant"):
         torch.manual_seed(0)
@@ -30,7 +30,7 @@ for degrees in (2, 15, 45):
         else:
             means, covariances, _ = InvariantKalmanFilter(*models)(SE2.identity(), *given)
             error = SE2.minus(as_pose(run.states), means)
-        nees = (error * torch.linalg.solve(covariances, error)).sum(-1).mean(0)
-        rmse = error[:, -1, :2].square().sum(-1).mean().sqrt()
-        shown = "".join(f"{nees[t]:14.2f}" for t in (BLIND_STEPS - 1, BLIND_STEPS + 9, -1))
-        print(f"{name:<10}{degrees:8d}°{shown}{rmse:21.3f} m")
+        nees = (error * torch.linalg.solve(covariances, error)).sum(-1)
+        blind, end = nees[:, BLIND_STEPS - 1].mean(), nees[:, -1].mean()
+        lost = (nees[:, -1] > 30).float().mean()
+        print(f"{name:<10}{degrees:8d}°{blind:18.2f}{end:14.2f}{lost:12.1%}")

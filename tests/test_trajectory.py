@@ -98,6 +98,10 @@ def test_a_header_settles_the_order(header, format, columns, tmp_path):
     assert_is_the_sample(load(tmp_path, [header, *rows[:2], header, rows[2]]))
 
 
+def test_extra_columns_may_hold_text(tmp_path):
+    assert_is_the_sample(load(tmp_path, [f"{row} checked" for row in ROWS["euroc"]]))
+
+
 def test_unsorted_and_repeated_stamps(tmp_path):
     assert_is_the_sample(load(tmp_path, [TUM[2], TUM[0], TUM[1], TUM[0]]))
     with pytest.warns(UserWarning, match="line 4: its stamp repeats with another pose"):
@@ -127,6 +131,7 @@ def test_bare_euroc_is_not_guessed_silently(tmp_path):
         (["1.5 2 3"], "line 1: it has 3 columns"),
         ([TUM[0], TUM[1].replace("1.75", "nan")], "line 2: column 2 is NaN"),
         ([TUM[0].replace("1.5", "l.5"), TUM[1]], "line 1: 'l.5' is not a number"),
+        ([TUM[0], "#DIV/0! 1 2 3 0 0 0 1"], "line 2: '#DIV/0!' is not a number"),
         ([TUM[0], "tracking lost"], "line 2: 'tracking' is not a number"),
         ([TUM[0], "5 1 2 3 0 0 0 0"], "line 2: the quaternion is zero"),
         (["5 0 0 0 1 1 2 3"], "line 1: the quaternion has length 3.87"),

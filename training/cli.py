@@ -120,6 +120,8 @@ class TrainingCLI(LightningCLI):
         given = self._get(self.config_init, "trainer")
         if str(given.precision) in ("16-true", "bf16-true"):
             raise UsageError("half precision cannot hold a pose: use trainer.precision bf16-mixed")
+        if 0 in (given.max_epochs, given.max_steps):
+            raise UsageError("trainer.max_epochs and trainer.max_steps must be positive")
         if given.accelerator == "auto":  # not MPS, which has no float64
             kwargs["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
         self.folder = self._run_folder(Path(given.default_root_dir or "."))

@@ -188,10 +188,9 @@ class InvariantKalmanFilter(_KalmanFilter):
         return self.sensor(state), torch.cat([in_position @ rotation.unsqueeze(-3), in_heading], -1)
 
     def _correct(self, mean: Tensor, cov: Tensor, correction: Tensor) -> tuple[Tensor, Tensor]:
-        # The covariance moves to the tangent space at the new mean.
-        return SE2.plus(mean, correction), propagate(
-            cov, SE2.right_jacobian(correction), cov[..., :0]
-        )
+        # What stays fixed as the mean moves is the covariance in the world's frame.
+        to_new_frame = SE2.adjoint(SE2.exp(-correction))
+        return SE2.plus(mean, correction), propagate(cov, to_new_frame, cov[..., :0])
 
 
 def _time(dt: float | Tensor, like: Tensor) -> Tensor:

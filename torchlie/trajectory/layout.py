@@ -138,7 +138,10 @@ def _named_columns(table: Table, header: _Header, format: Format | None) -> Colu
     if format is not None and not quaternion:
         return _STANDARD[format]
     if not quaternion:
-        raise LineError(header.line, f"the layout is ambiguous: q0 to q4 name no order; {_WAY_OUT}")
+        raise LineError(
+            header.line,
+            f"the layout is ambiguous: numbered quaternion columns name no order; {_WAY_OUT}",
+        )
     position = _run_of(names, "xyz", range(min(quaternion), max(quaternion) + 1))
     used = (*(position or ()), *quaternion)
     if position is None or 0 in used or max(used) >= table.values.shape[1]:

@@ -31,7 +31,7 @@ def read(
         check_format(format)
     path = os.fspath(path)
     try:
-        table = read_table(path, max_bytes)
+        table = read_table(path, max_bytes, numeric_columns=8)
         columns = find_columns(table, format)
         if columns is None:
             return Trajectory(_matrix_poses(table))

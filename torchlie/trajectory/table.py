@@ -4,18 +4,18 @@ import codecs
 import io
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-_BLOCK_LINES = 2**15
+_BLOCK_LINES = 512  # few enough to die before the garbage collector ages them
 _LONGEST_LINE = 2**16
 _BLANK = " \t\r\n,;\"'\ufeff\xa0\x1a"
 _NUMBER = re.compile(r"[-+−]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
-_EMPTY_FIELD = re.compile(r"[,;][ \t]*[,;]")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#+[,;]).*")  # a spreadsheet's error cell is none
 
 
 class LineError(ValueError):
@@ -33,7 +33,8 @@ class Table(NamedTuple):
     has_commas: bool  # between fields
 
 
-def read_table(path: str | os.PathLike[str], max_bytes: int) -> Table:
+def read_table(path: str | os.PathLike[str], max_bytes: int, numeric_columns: int) -> Table:
+    """Past the first ``numeric_columns``, a column that starts as text reads as NaN."""
     preamble: list[tuple[int, str]] = []
     rows = _data_lines(_decoded(path, max_bytes), preamble)
     first = next(rows, None)
@@ -41,7 +42,9 @@ def read_table(path: str | os.PathLike[str], max_bytes: int) -> Table:
         raise ValueError("it holds no rows of numbers")
     separator = _separator(first[1])
     normalise = _normaliser(separator, first[1])
-    columns = len(_fields(*first, normalise))
+    fields = _fields(*first, normalise, range(numeric_columns))
+    columns = len(fields)
+    as_nan: Any = {i: lambda _: np.nan for i in range(columns) if not _is_number(fields[i])}
 
     rows = chain([first], rows)
     blocks, lines, leading = [], [], []
@@ -49,11 +52,11 @@ def read_table(path: str | os.PathLike[str], max_bytes: int) -> Table:
         numbers, texts = zip(*block, strict=True)
         try:
             plain = normalise("\n".join(texts)).split("\n")
-            values = np.loadtxt(plain, comments=None, ndmin=2)
+            values = np.loadtxt(plain, comments=None, ndmin=2, converters=as_nan or None)
             if values.shape != (len(block), columns):
                 raise ValueError("rows differ in length")
         except ValueError as error:
-            _raise_first_fault(block, normalise, columns, first[0])
+            _raise_first_fault(block, normalise, columns, set(as_nan), first[0])
             raise LineError(numbers[0], f"from here on, {error}") from None
         blocks.append(values)
         lines.append(np.array(numbers))
@@ -97,11 +100,14 @@ def _data_lines(
     for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
         if len(line) == _LONGEST_LINE:
             raise LineError(number, f"it is over the limit of {_LONGEST_LINE:,} characters")
+        if started and line[-2:-1].isdigit() and line[0] in "-0123456789" and "#" not in line:
+            yield number, line.rstrip(",; \n")  # nearly every line, so it is worth a short cut
+            continue
         content = line.lstrip(_BLANK)
         if not content:
             continue
-        is_comment = content.startswith(("#", "%", "//"))
-        row = line.partition("#")[0].strip().strip("\ufeff\x1a").rstrip(",; \t")
+        is_comment = content.startswith(("%", "//")) or _COMMENT.match(content)
+        row = _COMMENT.sub("", line).strip().strip("\ufeff\x1a").rstrip(",; \t")
         if not started and (is_comment or not _looks_like_numbers(row)):
             preamble.append((number, line.strip()))
             del preamble[:-64]
@@ -138,7 +144,7 @@ def _normaliser(separator: str, first_row: str) -> Callable[[str], str]:
         elif "," in text:
             text = _with_points(text, first_row)
         if separator != " ":
-            if _EMPTY_FIELD.search(text):
+            if separator * 2 in text.replace(" ", "").replace("\t", ""):
                 raise ValueError("a field is empty")
             text = text.replace(separator, " ")
         return text.replace('"', " ").replace("'", " ").replace("−", "-").replace("\xa0", " ")
@@ -152,22 +158,33 @@ def _with_points(text: str, first_row: str) -> str:
     return text.replace(",", ".")
 
 
-def _fields(number: int, row: str, normalise: Callable[[str], str]) -> list[str]:
+def _is_number(field: str) -> bool:
+    return field.isascii() and bool(_NUMBER.fullmatch(field))
+
+
+def _fields(
+    number: int, row: str, normalise: Callable[[str], str], numeric: Container[int]
+) -> list[str]:
     try:
         fields = normalise(row).split()
     except ValueError as error:
         raise LineError(number, str(error)) from None
-    for field in fields:
-        if not (_NUMBER.fullmatch(field) and field.isascii()):
+    for index, field in enumerate(fields):
+        if index in numeric and not _is_number(field):
             raise LineError(number, f"{field[:40]!r} is not a number")
     return fields
 
 
 def _raise_first_fault(
-    rows: Iterable[tuple[int, str]], normalise: Callable[[str], str], columns: int, first_line: int
+    rows: Iterable[tuple[int, str]],
+    normalise: Callable[[str], str],
+    columns: int,
+    text_columns: set[int],
+    first_line: int,
 ) -> None:
+    numeric = set(range(columns)) - text_columns
     for number, row in rows:
-        fields = _fields(number, row, normalise)
+        fields = _fields(number, row, normalise, numeric)
         if len(fields) != columns:
             short = number if len(fields) < columns else first_line
             raise LineError(
