@@ -21,7 +21,7 @@ import torchlie  # noqa: F401 - defines the operations
 from torchlie.backends.elementary import arithmetic_program
 from torchlie.backends.kernel import OPERATIONS
 from torchlie.backends.plan import Variant
-from torchlie.backends.triton import WARPS, jit_function
+from torchlie.backends.triton import OPTIONS, jit_function
 
 _MAIN = ("SE3.exp", "SE3.log", "SE3.compose", "SE3.act")
 
@@ -41,7 +41,7 @@ def build(variant, capability):
     pointer = f"*fp{8 * variant.dtype.itemsize}"
     signature = {name: "i64" if name == "inner" else pointer for name in function.arg_names}
     target = GPUTarget("cuda", capability, 32)
-    return triton.compile(ASTSource(function, signature), target, {"num_warps": WARPS})
+    return triton.compile(ASTSource(function, signature), target, OPTIONS)
 
 
 def resources(cubin):

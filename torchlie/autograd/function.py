@@ -9,7 +9,7 @@ from torch import Tensor, is_grad_enabled
 from torch.compiler import is_dynamo_compiling, is_exporting
 
 from ..backends.dispatch import run
-from ..backends.kernel import Operation
+from ..backends.kernel import OPERATIONS, Operation
 from ..backends.selection import preference
 from ..backends.tensors import evaluate
 from ..backends.torch_internals import (
@@ -38,15 +38,29 @@ class FormulaFunction(torch.autograd.Function):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "_operation" in vars(cls):
-            forward, backward = _passes(cls._operation)
-            cls.forward, cls.backward = staticmethod(forward), staticmethod(backward)  # type: ignore[method-assign]
-            cls._call = CALLS[cls._operation.name] = _differentiable_call(cls)
-            cls.apply = staticmethod(cls._call)  # type: ignore[method-assign]
+            members: Any = cls
+            members.forward, members.backward = map(staticmethod, _passes(cls._operation))
+            if "_call" not in vars(cls):
+                members._call = differentiable(cls._operation, cls)
+            members.apply = staticmethod(cls._call)
 
 
-def _differentiable_call(function: type[FormulaFunction]) -> Callable[..., Tensor]:
-    operation, apply = function._operation, bare_apply(function)
+def differentiable(
+    operation: Operation, function: type[FormulaFunction] | None = None
+) -> Callable[..., Tensor]:
+    """The operation as a function of tensors.
+
+    Unless one is given, its Function class is made on first use, which keeps the import quick.
+    """
     name, kernel = operation.name, operation.forward
+    apply: Callable[..., Tensor]
+
+    def first_apply(*tensors: Tensor) -> Tensor:
+        nonlocal apply
+        title = "".join(word[0].upper() + word[1:] for word in re.split("[._]", operation.label))
+        members = {"_operation": operation, "_call": call}
+        apply = bare_apply(function or type(title, (FormulaFunction,), members))
+        return apply(*tensors)
 
     def call(*tensors: Tensor) -> Tensor:
         if is_dynamo_compiling():
@@ -61,10 +75,12 @@ def _differentiable_call(function: type[FormulaFunction]) -> Callable[..., Tenso
             kernel.check(tensors)
         return apply(*tensors)
 
+    apply, CALLS[name] = first_apply, call
     return call
 
 
 def _passes(operation: Operation) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    # Only the name is captured, since Dynamo cannot wrap an Operation in torch 2.9.
     name, arity = operation.name, len(operation.forward.arguments)
 
     def forward(ctx: Any, *tensors: Tensor) -> Tensor:
@@ -76,8 +92,8 @@ def _passes(operation: Operation) -> tuple[Callable[..., Any], Callable[..., Any
             return dynamo.run(name, (), *tensors)[0]
         ctx.backend = preferred = preference.get()
         if is_intercepting():
-            return run_pass(operation, (), tensors, preferred)[0]
-        return run(operation.forward, tensors, preferred)[0]
+            return run_pass(OPERATIONS[name], (), tensors, preferred)[0]
+        return run(OPERATIONS[name].forward, tensors, preferred)[0]
 
     def backward(ctx: Any, grad: Tensor) -> Any:
         wanted = _WANTED[ctx.needs_input_grad[:arity]]
@@ -87,7 +103,7 @@ def _passes(operation: Operation) -> tuple[Callable[..., Any], Callable[..., Any
 
             grads = dynamo.run(name, wanted, *tensors)
         else:
-            grads = run_pass(operation, wanted, tensors, ctx.backend)
+            grads = run_pass(OPERATIONS[name], wanted, tensors, ctx.backend)
         if len(wanted) == arity:
             return (*grads,)
         return (grads[0], None) if wanted == (0,) else (None, grads[0])
@@ -105,16 +121,7 @@ def run_pass(
     if is_grad_enabled() or is_transforming():  # the pass is itself being differentiated
         return evaluate(operation.kernel(gradients), tensors)
     if is_intercepting():
-        from ..backends.operator import run_recorded
+        from ..backends.custom_op import run_recorded
 
         return run_recorded(operation, gradients, tensors, preferred)
     return run(operation.kernel(gradients), tensors, preferred)
-
-
-def differentiable(operation: Operation) -> Callable[..., Tensor]:
-    """The call of a new Function for ``operation``, for those that need no public class."""
-    name = "".join(
-        word[0].upper() + word[1:] for word in re.findall("[A-Za-z0-9]+", operation.label)
-    )
-    function: Any = type(name, (FormulaFunction,), {"_operation": operation})
-    return function._call

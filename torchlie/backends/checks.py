@@ -70,7 +70,8 @@ def broadcast_batches(where: str, batches: Sequence[Shape]) -> Shape:
 
 
 def promoted_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
-    return reduce(torch.promote_types, [tensor.dtype for tensor in tensors])
+    first, *others = [tensor.dtype for tensor in tensors]
+    return reduce(torch.promote_types, [dtype for dtype in others if dtype != first], first)
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:

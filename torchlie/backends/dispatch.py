@@ -35,7 +35,12 @@ def run(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> list[Tenso
     except (KeyError, AttributeError, RuntimeError, TypeError):
         plan = None
     plan = plan or _make_plan(kernel, tensors, preferred)
-    return (plan and plan.run(tensors)) or evaluate_in_function(kernel, tensors)
+    outputs = plan and plan.run(tensors)
+    return outputs or evaluate_in_function(kernel, tensors, all(map(_is_plain, tensors)))
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    return type(tensor) in PLAIN_TYPES and not is_batched_gradient(tensor)
 
 
 def _make_plan(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> Plan | None:
@@ -44,8 +49,7 @@ def _make_plan(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> Pla
     call = kernel.check(tensors)
     device = tensors[0].device
     name = selection.backend_for(device, preferred)
-    opaque = any(type(t) not in PLAIN_TYPES or is_batched_gradient(t) for t in tensors)
-    if name == "torch" or opaque or 0 in call.batch:
+    if name == "torch" or not all(map(_is_plain, tensors)) or 0 in call.batch:
         return None
     grid = Grid(kernel, call, tensors)
     launcher = _launcher(name, device, grid.variant)

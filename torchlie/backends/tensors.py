@@ -6,7 +6,10 @@ autocast nor TF32 can lower its precision.
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from contextlib import nullcontext
+from functools import cache, partial, reduce
+from itertools import chain
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -26,53 +29,65 @@ _MULTIPLY_ADD: dict[str, Callable[..., Tensor]] = {
 class _Instruction(NamedTuple):
     target: int
     function: Callable[..., Tensor]
-    args: tuple[int, ...]
+    operands: Callable[[list[Any]], Sequence[Tensor]]  # picks them out of all the values
     slots: list[tuple[int, int]]  # the (output, entry) places that the value goes to
     last_uses: list[int]
 
 
-def evaluate(kernel: Kernel, tensors: Sequence[Tensor]) -> list[Tensor]:
+def evaluate(kernel: Kernel, tensors: Sequence[Tensor], unobserved: bool = False) -> list[Tensor]:
+    """``unobserved`` promises that nothing records or differentiates the steps."""
     call = kernel.check(tensors)
     dtype = working_dtype(call.dtype)
-    program = program_of(kernel, call.shapes, dtype)
+    inputs = [_planes(t.to(dtype), len(s)) for t, s in zip(tensors, call.shapes, strict=True)]
     constants, instructions = _schedule(kernel, call.shapes, dtype)
+    program = program_of(kernel, call.shapes, dtype)
 
-    values: list[Any] = []
-    samples = []  # an entry of each input, to broadcast against without naming a size
-    for tensor, shape in zip(tensors, call.shapes, strict=True):
-        batch_rank = tensor.dim() - len(shape)
-        planes = tensor.to(dtype).permute(*range(batch_rank, tensor.dim()), *range(batch_rank))
-        for row in planes.contiguous().unbind():
-            values += row.unbind() if len(shape) == 2 else [row]
-        samples.append(values[-1])
-    values += [None] * len(program.steps)
+    values: list[Any] = [*chain(*inputs), *[None] * len(program.steps)]
+    reusable = unobserved and values[0].is_cpu
     for number, constant in constants.items():
-        values[number] = samples[0].new_full((), constant)
+        values[number] = _kept(constant, dtype) if reusable else values[0].new_full((), constant)
 
     outputs: list[list[Any]] = [[None] * len(numbers) for numbers in program.outputs]
     broadcasts = bool(kernel.gradients) and any(b != call.batch for b in call.output_batches)
-    for target, function, args, slots, last_uses in instructions:
-        value = values[target] = function(*[values[i] for i in args])
-        for output, entry in slots:
-            # Summed at once, a broadcast pose's gradient never exists for all points together.
-            outputs[output][entry] = _summed(value, call, output) if broadcasts else value
-        for i in last_uses:
-            values[i] = None
+    with torch.inference_mode() if unobserved else nullcontext():
+        for target, function, operands, slots, last_uses in instructions:
+            value = values[target] = function(*operands(values))
+            for output, entry in slots:
+                # Summed at once, a broadcast pose's gradient never exists for all points together.
+                outputs[output][entry] = _summed(value, call, output) if broadcasts else value
+            for i in last_uses:
+                values[i] = None
 
     results = []
     for output, shape in enumerate(program.output_shapes):
-        like = (
-            samples[kernel.gradients[output]] if kernel.gradients else sum(samples[1:], samples[0])
-        )
+        # Sizes are never named, so a traced graph serves any batch.
+        sources = [inputs[kernel.gradients[output]]] if kernel.gradients else inputs
+        like = reduce(torch.add, [planes[0] for planes in sources])
         stacked = torch.stack([entry.expand_as(like) for entry in outputs[output]], dim=-1)
         results.append(stacked.view(*stacked.shape[:-1], *shape).to(call.dtype))
     return results
 
 
-def evaluate_in_function(kernel: Kernel, tensors: Sequence[Tensor]) -> list[Tensor]:
+def evaluate_in_function(
+    kernel: Kernel, tensors: Sequence[Tensor], unobserved: bool = False
+) -> list[Tensor]:
     """Without views: autograd forbids changing one in place once a Function has returned it."""
-    results = evaluate(kernel, tensors)
+    results = evaluate(kernel, tensors, unobserved)
     return results if kernel.gradients else [results[0].detach()]
+
+
+def _planes(tensor: Tensor, rank: int) -> Sequence[Tensor]:
+    """Each entry of the elements as a contiguous tensor of batch shape."""
+    axes = range(tensor.dim())
+    entries_first = tensor.permute(*axes[-rank:], *axes[:-rank])
+    # Not contiguous(), which would make an exported graph depend on whether the batch is 1.
+    rows = entries_first.clone(memory_format=torch.contiguous_format).unbind()
+    return rows if rank == 1 else [entry for row in rows for entry in row.unbind()]
+
+
+@cache
+def _kept(constant: float, dtype: torch.dtype) -> Tensor:
+    return torch.tensor(constant, dtype=dtype, device="cpu")
 
 
 def _summed(value: Tensor, call: Call, output: int) -> Tensor:
@@ -97,7 +112,8 @@ def _schedule(
     for target, (function, args) in reversed(calls.items()):
         last_uses = list({target, *args} - live)
         live.update(args)
-        instructions.append(_Instruction(target, function, args, slots[target], last_uses))
+        operands = itemgetter(*args) if len(args) > 1 else itemgetter(slice(args[0], args[0] + 1))
+        instructions.append(_Instruction(target, function, operands, slots[target], last_uses))
     constants = {i: s.constant for i, s in program.numbered_steps() if s.constant is not None}
     return constants, instructions[::-1]
 

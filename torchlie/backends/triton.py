@@ -7,7 +7,7 @@ import hashlib
 import inspect
 import linecache
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import count
 from typing import Any
@@ -23,8 +23,8 @@ from .plan import Launcher, Variant
 from .self_check import check_against_torch
 
 # One row a thread: a pose's intermediate values take most of a thread's registers.
-WARPS = 4
-ROWS_PER_TASK = 32 * WARPS
+ROWS_PER_TASK = 128
+OPTIONS = {"num_warps": ROWS_PER_TASK // 32, "enable_fp_fusion": True}
 
 _EXPRESSIONS = {
     "add": "{} + {}",
@@ -73,7 +73,7 @@ def _start(function: Any, outer: int, inner: int, *operands: Tensor) -> None:
     # Its interpreter computes with NumPy, which would warn of NaN even in masked lanes.
     first = operands[0]
     with torch.cuda.device(first.device) if first.is_cuda else numpy.errstate(all="ignore"):
-        function[(outer * -(-inner // ROWS_PER_TASK),)](inner, *operands, num_warps=WARPS)
+        function[(outer * -(-inner // ROWS_PER_TASK),)](inner, *operands, **OPTIONS)
 
 
 def jit_function(variant: Variant) -> Any:
@@ -111,32 +111,32 @@ def _source_lines(variant: Variant) -> list[str]:
     ]
     names = (f"v{i}" for i in count())
 
-    def assign(template: str, *operands: object) -> str:
+    unread: dict[str, str] = {}  # entries are loaded at their first use, to spare registers
+    for pointer, shape, shared in zip(
+        inputs, program.input_shapes, variant.shared_inputs, strict=True
+    ):
+        element = f"{pointer} + {'shared_row' if shared else 'row'} * {math.prod(shape)}"
+        for k in range(math.prod(shape)):
+            unread[next(names)] = f"tl.load({element} + {k}, mask=valid, other=0)"
+
+    def load(operands: Sequence[str]) -> None:
+        lines.extend(f"{name} = {unread.pop(name)}" for name in operands if name in unread)
+
+    def assign(template: str, *operands: str) -> str:
+        load(operands)
         name = next(names)
         lines.append(f"{name} = {template.format(*operands)}")
         return name
 
-    entries = [
-        assign(
-            "tl.load({} + {} * {} + {}, mask=valid, other=0)",
-            pointer,
-            "shared_row" if shared else "row",
-            math.prod(shape),
-            k,
-        )
-        for pointer, shape, shared in zip(
-            inputs, program.input_shapes, variant.shared_inputs, strict=True
-        )
-        for k in range(math.prod(shape))
-    ]
     templates = _EXPRESSIONS | _ROUNDED[variant.dtype]
     operations: dict[str, Callable[..., str]] = {
         op: partial(assign, text) for op, text in templates.items()
     }
     # A bare literal would be rounded to float32.
     operations["constant"] = lambda value: assign("tl.full([ROWS], {}, REAL)", _literal(value))
-    results = program.run(operations, entries)
+    results = program.run(operations, list(unread))
     for pointer, result, summed in zip(outputs, results, variant.summed_outputs, strict=True):
+        load(result)
         lines += _stores(pointer, result, summed)
     return lines
 

@@ -71,9 +71,13 @@ class AffineFormulas(GroupFormulas):
         grad_R = self.linear.log_backward(R, grad_phi - self.D_transposed(rho, phi, grad_t))
         return grad_R.beside(Matrix([grad_t]).T).padded(a.shape)
 
+    def D(self, rho: Vector, phi: Vector) -> Matrix:
+        return Matrix(self.D_transposed(rho, phi, row) for row in identity(self.dim))
+
     def Q(self, rho: Vector, phi: Vector) -> Matrix:
-        D = Matrix(self.D_transposed(rho, phi, row) for row in identity(self.dim))
-        return D - self._velocities(self.linear.left_jacobian(phi), self.J(phi) @ rho)
+        return self.D(rho, phi) - self._velocities(
+            self.linear.left_jacobian(phi), self.J(phi) @ rho
+        )
 
     def left_jacobian(self, xi: Vector) -> Matrix:
         rho, phi = self._split_twist(xi)
@@ -81,9 +85,11 @@ class AffineFormulas(GroupFormulas):
         return block_triangular(J, self.Q(rho, phi), self.linear.left_jacobian(phi))
 
     def left_jacobian_inverse(self, xi: Vector) -> Matrix:
+        """The corner is ``-J⁻¹ Q J_φ⁻¹``, in which the J_φ inside Q cancels."""
         rho, phi = self._split_twist(xi)
         top, bottom = self._as_matrix(self.J_inverse(phi)), self.linear.left_jacobian_inverse(phi)
-        return block_triangular(top, -(top @ self.Q(rho, phi) @ bottom), bottom)
+        inner = self.D(rho, phi) @ bottom - self._velocities(identity(len(phi)), self.J(phi) @ rho)
+        return block_triangular(top, -(top @ inner), bottom)
 
     def adjoint(self, a: Matrix) -> Matrix:
         R, t = self._split_pose(a)

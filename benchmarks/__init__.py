@@ -1,0 +1,1 @@
+"""Comparisons with other libraries: ``make bench`` and ``make accuracy``."""
