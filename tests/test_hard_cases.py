@@ -55,6 +55,19 @@ def test_half_turn_has_finite_gradients(group, dtype):
         assert gradient.abs().max() > 0
 
 
+@every_group
+def test_at_a_half_turn_backward_follows_the_sign_that_forward_chose(group, dtype):
+    b = group.random(200, dtype=dtype)
+    a = group.plus(b, tangents(group, [math.pi] * 200).to(dtype))
+    step = torch.zeros(200, group.dof, dtype=dtype, requires_grad=True)
+    xi, cotangent = group.minus(group.plus(a, step), b), torch.randn_like(step)
+    jacobian = oracles.left_jacobian(group, -xi.detach().double())
+    expected = torch.linalg.solve(jacobian.mT, cotangent.double())
+    for graph in (False, True):
+        result = torch.autograd.grad(xi, step, cotangent, retain_graph=True, create_graph=graph)
+        assert_all_close(result, [expected])
+
+
 def test_half_turn_to_a_quaternion(dtype):
     flip = torch.tensor([1, -1, -1], dtype=dtype).diag()
     q, gradient = value_and_gradients(lambda a: SO3.to_quaternion(a, order="wxyz"), [flip])

@@ -236,8 +236,9 @@ def test_results_may_be_changed_in_place(case, backend):
 
 
 @over(KERNELS)
-def test_only_inputs_are_kept_for_backward(case):
+def test_only_inputs_and_the_output_are_kept_for_backward(case):
     leaves, saved = [x.requires_grad_() for x in case.inputs((4,))], []
     with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x.data_ptr()), id):
-        case.function(*leaves)
-    assert saved == [x.data_ptr() for x in leaves]
+        result = case.function(*leaves)
+    assert set(saved) <= {x.data_ptr() for x in (*leaves, result)}
+    assert saved

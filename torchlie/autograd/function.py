@@ -24,7 +24,7 @@ CALLS: dict[str, Callable[..., Tensor]] = {}
 
 
 class FormulaFunction(torch.autograd.Function):
-    """Subclasses set ``_operation``. Only the inputs are saved: backward recomputes the rest.
+    """Subclasses set ``_operation``. Nothing is saved but the inputs and, for a log, the result.
 
     Forward-mode AD, torch.func, export and jit.trace bypass the Function and differentiate or
     record the forward formula itself. A ``jvp`` method is no alternative: Dynamo refuses it, and
@@ -82,18 +82,21 @@ def differentiable(
 def _passes(operation: Operation) -> tuple[Callable[..., Any], Callable[..., Any]]:
     # Only the name is captured, since Dynamo cannot wrap an Operation in torch 2.9.
     name, arity = operation.name, len(operation.forward.arguments)
+    keeps_result = operation.keeps_result
 
     def forward(ctx: Any, *tensors: Tensor) -> Tensor:
-        ctx.save_for_backward(*tensors)
         if is_dynamo_compiling():
             from . import dynamo
 
-            ctx.backend = None
-            return dynamo.run(name, (), *tensors)[0]
-        ctx.backend = preferred = preference.get()
-        if is_intercepting():
-            return run_pass(OPERATIONS[name], (), tensors, preferred)[0]
-        return run(OPERATIONS[name].forward, tensors, preferred)[0]
+            [result] = dynamo.run(name, (), *tensors)
+        else:
+            ctx.backend = preferred = preference.get()
+            if is_intercepting():
+                [result] = run_pass(OPERATIONS[name], (), tensors, preferred)
+            else:
+                [result] = run(OPERATIONS[name].forward, tensors, preferred)
+        ctx.save_for_backward(*((*tensors, result) if keeps_result else tensors))
+        return result
 
     def backward(ctx: Any, grad: Tensor) -> Any:
         wanted = _WANTED[ctx.needs_input_grad[:arity]]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from inspect import signature
 from typing import Any, NamedTuple
 
 import torch
@@ -65,7 +66,10 @@ def program_of(kernel: Kernel, shapes: tuple[Shape, ...], dtype: torch.dtype) ->
 
 
 class Operation:
-    """A forward formula and its backward, which the chain rule supplies if none is given."""
+    """A forward formula and its backward, which the chain rule supplies if none is given.
+
+    A backward formula that has a parameter to spare is handed the result, before the gradient.
+    """
 
     def __init__(
         self,
@@ -79,7 +83,11 @@ class Operation:
         self.name = label if label not in OPERATIONS else f"{label}#{len(OPERATIONS)}"
         self.forward = Kernel(label, lambda *args: [formula(*args)], tuple(arguments))
         self._backward = backward or (lambda *args: pullback(formula, args[:-1], args[-1]))
-        self._result = result
+        self.keeps_result = (
+            backward is not None and len(signature(backward).parameters) > len(arguments) + 1
+        )
+        extras = ("result", "grad") if self.keeps_result else ("grad",)
+        self._backward_arguments = (*arguments, *(Argument(name, (result,)) for name in extras))
         self._kernels: dict[tuple[int, ...], Kernel] = {(): self.forward}
         OPERATIONS[self.name] = self
 
@@ -93,8 +101,6 @@ class Operation:
                     [grads] if isinstance(grads, Vector | Matrix) else [grads[i] for i in gradients]
                 )
 
-            arguments = (*self.forward.arguments, Argument("grad", (self._result,)))
-            self._kernels[gradients] = Kernel(
-                f"{self.label} backward", formula, arguments, gradients
-            )
+            label = f"{self.label} backward"
+            self._kernels[gradients] = Kernel(label, formula, self._backward_arguments, gradients)
         return self._kernels[gradients]

@@ -62,13 +62,13 @@ class AffineFormulas(GroupFormulas):
         phi = self.linear.log(R)
         return Vector([*(self.J_inverse(phi) @ t), *phi])
 
-    def log_backward(self, a: Matrix, grad: Vector) -> Matrix:
+    def log_backward(self, a: Matrix, xi: Vector, grad: Vector) -> Matrix:
         """``𝒥⁻ᵀ grad`` by back substitution, lifted to a matrix: ``exp_backward`` in reverse."""
         R, _ = self._split_pose(a)
-        rho, phi = self._split_twist(self.log(a))
+        rho, phi = self._split_twist(xi)
         grad_rho, grad_phi = self._split_twist(grad)
         grad_t = self.J_inverse(phi).T @ grad_rho
-        grad_R = self.linear.log_backward(R, grad_phi - self.D_transposed(rho, phi, grad_t))
+        grad_R = self.linear.log_backward(R, phi, grad_phi - self.D_transposed(rho, phi, grad_t))
         return grad_R.beside(Matrix([grad_t]).T).padded(a.shape)
 
     def D(self, rho: Vector, phi: Vector) -> Matrix:

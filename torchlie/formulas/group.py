@@ -10,8 +10,9 @@ from .linalg import Array, Matrix, Shape, Vector, identity
 class GroupFormulas(ABC):
     """Elements are matrices ``a`` and ``b``, tangents are vectors ``xi``.
 
-    A backward formula takes the forward's arguments and the gradient of its result. Gradients
-    are Euclidean: one number per entry.
+    A backward formula takes the forward's arguments and the gradient of its result. Those of log
+    and minus take the result too: at a half turn, computing it again could give the other sign.
+    Gradients are Euclidean: one number per entry.
     """
 
     dim: int  # of the space that is acted on
@@ -33,7 +34,7 @@ class GroupFormulas(ABC):
     @abstractmethod
     def log(self, a: Matrix) -> Vector: ...
     @abstractmethod
-    def log_backward(self, a: Matrix, grad: Vector) -> Matrix: ...
+    def log_backward(self, a: Matrix, xi: Vector, grad: Vector) -> Matrix: ...
     @abstractmethod
     def compose(self, a: Matrix, b: Matrix) -> Matrix: ...
     @abstractmethod
@@ -88,14 +89,14 @@ class GroupFormulas(ABC):
     def minus_right(self, a: Matrix, b: Matrix) -> Vector:
         return self.log(self.between(b, a))
 
-    def minus_right_backward(self, a: Matrix, b: Matrix, grad: Vector) -> list[Any]:
-        return pullback(self.between, (b, a), self.log_backward(self.between(b, a), grad))[::-1]
+    def minus_right_backward(self, a: Matrix, b: Matrix, xi: Vector, grad: Vector) -> list[Any]:
+        return pullback(self.between, (b, a), self.log_backward(self.between(b, a), xi, grad))[::-1]
 
     def minus_left(self, a: Matrix, b: Matrix) -> Vector:
         return self.log(self._quotient(a, b))
 
-    def minus_left_backward(self, a: Matrix, b: Matrix, grad: Vector) -> list[Any]:
-        return pullback(self._quotient, (a, b), self.log_backward(self._quotient(a, b), grad))
+    def minus_left_backward(self, a: Matrix, b: Matrix, xi: Vector, grad: Vector) -> list[Any]:
+        return pullback(self._quotient, (a, b), self.log_backward(self._quotient(a, b), xi, grad))
 
     def _quotient(self, a: Matrix, b: Matrix) -> Matrix:
         return self.compose(a, self.inverse(b))

@@ -48,9 +48,9 @@ class ScaledRotationFormulas(LinearFormulas):
     def log(self, a: Matrix) -> Vector:
         return Vector([*so3.log(unscaled(a)), log(_scale_sq(a)) / 2])
 
-    def log_backward(self, a: Matrix, grad: Vector) -> Matrix:
+    def log_backward(self, a: Matrix, xi: Vector, grad: Vector) -> Matrix:
         R = unscaled(a)
-        return (1 / scale(a)) * (so3.log_backward(R, grad[:3]) + grad[3] / 3 * R)
+        return (1 / scale(a)) * (so3.log_backward(R, xi[:3], grad[:3]) + grad[3] / 3 * R)
 
     def hat(self, xi: Vector) -> Matrix:
         return so3.hat(xi[:3]) + xi[3] * identity(3)

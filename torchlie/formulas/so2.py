@@ -33,7 +33,7 @@ class SO2Formulas(LinearFormulas):
         real, imaginary = _complex_part(a)
         return Vector([wrap(atan2(imaginary, real))])
 
-    def log_backward(self, a: Matrix, grad: Vector) -> Matrix:
+    def log_backward(self, a: Matrix, theta: Vector, grad: Vector) -> Matrix:
         """On the group, ``hat(grad / 2) R``."""
         z = _complex_part(a)
         return grad[0] / z.dot(z) * planar(-z[1], z[0])

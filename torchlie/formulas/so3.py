@@ -38,14 +38,14 @@ class SO3Formulas(LinearFormulas):
     def log(self, a: Matrix) -> Vector:
         return quaternion.rotation_vector(quaternion.nearest(a))
 
-    def log_backward(self, a: Matrix, grad: Vector) -> Matrix:
+    def log_backward(self, a: Matrix, phi: Vector, grad: Vector) -> Matrix:
         """``dφ = J⁻¹ ω`` when R turns by ω, so the torque is ``J⁻ᵀ grad``; then lift it.
 
         On the group the lift is ``hat(torque / 2) R``. Just off it, at ``a = P R``, the 1/2
         becomes ``(tr(P) I - P)⁻¹``, which makes second derivatives right as well.
         """
-        torque = J_inverse(self.log(a)).T @ grad
-        R = quaternion.to_matrix(quaternion.nearest(a))
+        torque = J_inverse(phi).T @ grad
+        R = self.exp(phi)
         stretch = (a - R) @ R.T  # P - I
         excess = 0.5 * (stretch.trace() * identity(3) - stretch)
         return skew(0.5 * (torque - excess @ (torque - excess @ torque))) @ R
