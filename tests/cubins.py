@@ -56,7 +56,9 @@ def resources(cubin):
 
 def faults(variant, ptx):
     instructions = set(re.findall(r"^\s*(?:@%p\d+\s+)?([a-z]\w*(?:\.\w+)*)\s", ptx, re.MULTILINE))
-    found = [name for name in instructions if re.search(r"\.(approx|full|ftz)\b", name)]
+    # Before 3.6, Triton's rounded division and square root always flush subnormal numbers.
+    inexact = "approx|full" if triton.__version__.startswith("3.5.") else "approx|full|ftz"
+    found = [name for name in instructions if re.search(rf"\.({inexact})\b", name)]
     found += [
         name for name in instructions if (".f64" if variant.dtype.itemsize == 4 else ".f32") in name
     ]

@@ -77,7 +77,7 @@ def test_every_tail_length_stays_in_bounds(case, dtype, monkeypatch):
                 expected = value_and_gradients(case.function, inputs)
             inputs = [guarded(x.shape, dtype, buffers).copy_(x) for x in inputs]
             with monkeypatch.context() as patch:
-                patch.setattr(torch.Tensor, "new_empty", lambda x, s: guarded(s, x.dtype, buffers))
+                patch.setattr(torch.Tensor, "new_empty", lambda x, *s: guarded(s, x.dtype, buffers))
                 assert_all_close(value_and_gradients(case.function, inputs), expected)
     assert len(buffers) >= 23 * (2 * len(case.kinds) + 1)
     assert all(b[:1024].isnan().all() and b[-1024:].isnan().all() for b in buffers)

@@ -83,6 +83,18 @@ def test_compile_the_functions_themselves(backend):
     assert_all_close(value_and_gradients(compiled, inputs), value_and_gradients(round_trip, inputs))
 
 
+def test_compile_with_graph_breaks_and_backward_inside():
+    @torch.compiler.disable(recursive=False)
+    def skipped(xi):
+        return sum(g.log(g.inverse(g.exp(xi[:, : g.dof]))).square().sum() for g in GROUPS)
+
+    def step(xi):
+        return torch.autograd.grad(skipped(xi), xi)
+
+    xi = (0.3 * torch.randn(3, 7)).requires_grad_()
+    assert_all_close(torch.compile(step, backend="aot_eager")(xi), step(xi))
+
+
 def test_compile_around_torch_func():
     def gradients(xi):
         return torch.func.vmap(torch.func.grad(lambda x: torchlie.SE2.exp(x)[0].sum()))(xi)
@@ -101,7 +113,7 @@ def test_export_needs_no_torchlie(case):
     assert "torchlie" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
     inputs = case.inputs((4,))
     expected = value_and_gradients(case.function, inputs)
-    assert_all_close(value_and_gradients(program.module(), inputs), expected)
+    assert_all_close(value_and_gradients(program.module(check_guards=False), inputs), expected)
 
 
 def test_strict_export():

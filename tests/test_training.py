@@ -275,6 +275,31 @@ def test_bad_settings_get_one_line(arguments, message, refusal):
     assert not list(Path().glob("runs/*/checkpoints"))
 
 
+@pytest.mark.parametrize("task", ["synthetic", "file"])
+def test_version_1_checkpoints_still_open(task, train):
+    """The files were written by the first release, with what it predicted. Never remake them."""
+    stored = ROOT / f"tests/stored/version1_{task}"
+    train("predict", f"--ckpt_path={stored}.ckpt", f"--data.path={stored}.npz", "--output=out.npz")
+    for name in ("poses", "covariances"):
+        np.testing.assert_allclose(
+            np.load("out.npz")[name], np.load(f"{stored}.npz")[name], 1e-3, 1e-5
+        )
+    if task == "synthetic":
+        Path("old.ckpt").write_bytes(Path(f"{stored}.ckpt").read_bytes())
+        train("fit", "--ckpt_path=old.ckpt", "--trainer.max_epochs=2")
+        history = read_checkpoint("runs/fit_0/checkpoints/last.ckpt")["torchlie"]["history"]
+        assert [entry["step"] for entry in history] == [5, 10]
+
+
+def test_the_default_config_is_the_defaults(train, capsys):
+    for arguments in ([], ["-c", ROOT / "configs/default.yaml"]):
+        with pytest.raises(SystemExit, match="0"):
+            train("fit", *arguments, "--print_config")
+    printed = capsys.readouterr().out
+    assert "refinements: 3" in printed
+    assert printed == 2 * printed[: len(printed) // 2]
+
+
 def test_damaged_checkpoints_get_one_line(train, refusal):
     train("fit", *TINY)
     assert "do not fit the model settings" in refusal("test", BEST, "--model.width=7")

@@ -1,5 +1,7 @@
 """Every operation under torch.func, dual tensors and PyTorch's modes."""
 
+import pickle
+
 import pytest
 import torch
 from torch import func
@@ -68,6 +70,17 @@ def test_hessian_of_the_function_at_zero(nest, dtype):
     result = nest(SE3Exp.apply)(xi)
     assert result.dtype == dtype
     assert_all_close([result], [func.hessian(lambda x: oracles.exp(SE3, x))(xi.double())])
+
+
+def test_a_function_can_be_pickled_and_subclassed():
+    class Halved(SE3Exp):
+        @staticmethod
+        def backward(ctx, grad):
+            return SE3Exp.backward(ctx, grad / 2)
+
+    xi = [torch.randn(6)]
+    value, gradient = value_and_gradients(pickle.loads(pickle.dumps(SE3Exp.apply)), xi)
+    assert_all_close(value_and_gradients(Halved.apply, xi), [value, gradient / 2])
 
 
 def test_a_tensor_that_outlives_its_transform_keeps_its_gradient():

@@ -8,6 +8,7 @@ import torch
 import torchlie
 from torchlie import SE3, SO2, SO3
 from torchlie.backends import dispatch
+from torchlie.backends.kernel import OPERATIONS
 
 from . import exact, oracles
 from .helpers import assert_all_close, run_python, value_and_gradients
@@ -15,6 +16,8 @@ from .table import HARD_ANGLES, KERNELS, named, over, tangents
 
 pytest.importorskip("triton")
 from torchlie.backends import triton as triton_backend
+
+from . import cubins
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
@@ -109,3 +112,10 @@ def test_nothing_is_compiled_during_a_graph_capture(monkeypatch):
 def test_kernels_compile_to_sound_cubins(tmp_path):
     report = run_python("-m", "tests.cubins", TRITON_INTERPRET=None, TRITON_CACHE_DIR=str(tmp_path))
     assert report.stdout.count(" 0 bytes spilled: ok") == 32
+
+
+def test_the_reading_of_ptx_finds_faults():
+    variant = next(cubins.variants(OPERATIONS["SO2.exp"], torch.float64))
+    found = cubins.faults(variant, "sin.approx.f32 %f1, %f2;\nld.global.b64 %rd1, [ %r1 ];")
+    assert {"sin.approx.f32", "no 64-bit offsets", "32-bit address"} <= set(found)
+    assert "the constant 0.6366197723675814 is not there in full" in found

@@ -37,11 +37,18 @@ class FormulaFunction(torch.autograd.Function):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if "_operation" in vars(cls):
-            members: Any = cls
+        members: Any = cls
+        if "_operation" not in vars(cls):  # a user's subclass, whose overrides must be run
+            members.apply = vars(torch.autograd.Function)["apply"]
+        else:
             members.forward, members.backward = map(staticmethod, _passes(cls._operation))
             if "_call" not in vars(cls):
                 members._call = differentiable(cls._operation, cls)
+                # The name under which pickle finds it again.
+                cls._call.__module__, cls._call.__qualname__ = (
+                    cls.__module__,
+                    f"{cls.__name__}.apply",
+                )
             members.apply = staticmethod(cls._call)
 
 
@@ -88,6 +95,7 @@ def _passes(operation: Operation) -> tuple[Callable[..., Any], Callable[..., Any
         if is_dynamo_compiling():
             from . import dynamo
 
+            ctx.backend = None
             [result] = dynamo.run(name, (), *tensors)
         else:
             ctx.backend = preferred = preference.get()
@@ -106,7 +114,7 @@ def _passes(operation: Operation) -> tuple[Callable[..., Any], Callable[..., Any
 
             grads = dynamo.run(name, wanted, *tensors)
         else:
-            grads = run_pass(OPERATIONS[name], wanted, tensors, ctx.backend)
+            grads = run_pass(OPERATIONS[name], wanted, tensors, ctx.backend or preference.get())
         if len(wanted) == arity:
             return (*grads,)
         return (grads[0], None) if wanted == (0,) else (None, grads[0])

@@ -58,12 +58,13 @@ def check_same_device(where: str, tensors: Sequence[Tensor]) -> None:
 def broadcast_batches(where: str, batches: Sequence[Shape]) -> Shape:
     """As ``torch.broadcast_shapes``, whose first call spends half a second importing SymPy."""
     batches = [checkable(batch) for batch in batches]
-    result = [1] * max([len(batch) for batch in batches])
+    result = list(sorted(batches, key=len)[-1])
     for batch in batches:
         for axis, size in enumerate(batch, len(result) - len(batch)):
-            if result[axis] == 1:
+            # Equality first: comparing a symbolic size with 1 would constrain an export.
+            if size == result[axis] or result[axis] == 1:
                 result[axis] = size
-            elif size != 1 and size != result[axis]:
+            elif size != 1:
                 shapes = " and ".join([str(batch) for batch in batches])
                 raise ValueError(f"{where}: batch shapes must broadcast, got {shapes}")
     return tuple(result)

@@ -145,7 +145,7 @@ class Plan:
             addresses.append(address)
         outputs = []
         for shape in self._output_sizes:
-            output = tensor.new_empty(shape)
+            output = tensor.new_empty(*shape)
             if self._is_large:
                 advise_huge_pages(output)
             outputs.append(output)
