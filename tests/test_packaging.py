@@ -1,0 +1,27 @@
+"""The wheel, used away from the checkout."""
+
+import shutil
+import zipfile
+
+from .helpers import ROOT, run_python
+
+
+def test_the_wheel_is_complete_and_works_elsewhere(tmp_path):
+    source, installed = tmp_path / "source", tmp_path / "installed"
+    clutter = shutil.ignore_patterns(".*", "runs", "build", "*.egg-info", "__pycache__")
+    shutil.copytree(ROOT, source, ignore=clutter)
+    run_python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source)
+    [wheel] = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(installed)
+
+    folders = {path.name.split("-")[0] for path in installed.iterdir()}
+    assert folders == {"torchlie", "torchlie_training"}
+    for package, folder in (("torchlie", "torchlie"), ("torchlie_training", "training")):
+        modules = [path.relative_to(ROOT / folder) for path in (ROOT / folder).rglob("*.py")]
+        assert all((installed / package / name).exists() for name in [*modules, "py.typed"])
+    assert list(installed.glob("*.dist-info/licenses/LICENSE"))
+
+    code = "import torchlie as t; print(t.__file__, t.SE3.log(t.SE3.identity()).shape)"
+    printed = run_python("-c", code, cwd=tmp_path, PYTHONPATH=str(installed)).stdout
+    assert printed == f"{installed / 'torchlie' / '__init__.py'} torch.Size([6])\n"
