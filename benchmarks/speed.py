@@ -49,7 +49,8 @@ def race(workers: dict[str, Worker], name: str, op: str, batch: int) -> dict[str
         for result, ours in zip(arrays, results[OURS], strict=False):
             np.testing.assert_allclose(result, ours, 2e-3, 2e-3, err_msg=f"{library} {name}.{op}")
     times: dict[str, list[float]] = {library: [] for library in entrants}
-    for _ in range(3 if batch > 10**6 else 9 if (name, op) in HEADLINE else 5):
+    rounds = (9, 3) if (name, op) in HEADLINE else (5, 1)
+    for _ in range(rounds[batch > 10**6]):
         for library in entrants:
             time.sleep(0.02)  # the last library's idle threads spin for a moment
             times[library].append(workers[library](worker.measure, 0.06))

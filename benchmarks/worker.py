@@ -124,14 +124,14 @@ def measure(library: str, seconds: float) -> float:
     """The median time of the step, in microseconds. A GPU is waited for."""
     assert _step is not None
     times: list[float] = []
-    end = time.perf_counter() + seconds
-    while time.perf_counter() < end:
+    # The first call finds caches and pages as the last library left them, so it is not counted.
+    while sum(times[1:]) < seconds:
         start = time.perf_counter()
         _step()
         if DEVICE == "cuda":
             torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
-    return 1e6 * statistics.median(times)
+    return 1e6 * statistics.median(times[1:])
 
 
 class _OperatorCount(TorchDispatchMode):

@@ -265,12 +265,15 @@ def test_bad_data_gets_one_line(change, message, refusal):
         ("fit --trainer.accelerator=abacus", "abacus"),
         ("fit --trainer.max_epochs=0", "must be positive"),
         ("fit --seed_everything=-1", "seed_everything must be"),
+        ("fit --trainer.val_check_interval=999", "at most an epoch, 250"),
+        ("fit --config=wide.yaml", "must be saved as UTF-8"),
         ("fit --config=absent.yaml", "absent.yaml"),
         ("test", "test needs --ckpt_path"),
         ("test --ckpt_path=absent.ckpt", "No such file"),
     ],
 )
 def test_bad_settings_get_one_line(arguments, message, refusal):
+    Path("wide.yaml").write_text("seed_everything: 1", encoding="utf-16")
     assert message in refusal(*arguments.split())
     assert not list(Path().glob("runs/*/checkpoints"))
 

@@ -1,6 +1,7 @@
 """Every operation under torch.func, dual tensors and PyTorch's modes."""
 
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ from torch import func
 from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 import torchlie
 from torchlie import SE3
@@ -151,6 +152,16 @@ def test_constructors_follow_the_default_device(group):
         group.validate(group.random(2, device="cpu"))
 
 
+def test_selective_checkpointing():
+    def loss(xi):
+        return SE3.log(SE3.inverse(SE3.exp(xi)))
+
+    context = partial(create_selective_checkpoint_contexts, [torch.ops.aten.mm.default])
+    kept = partial(checkpoint, loss, use_reentrant=False, context_fn=context)
+    xi = [torch.randn(3, 6)]
+    assert_all_close(value_and_gradients(kept, xi), value_and_gradients(loss, xi))
+
+
 def test_a_first_call_under_a_default_device():
     xi = tangents(SE3, [[1.0] * 17] * 3)
     with torch.device("meta"):
@@ -167,7 +178,7 @@ def test_make_fx_bakes_in_nothing(mode):
 
 @pytest.mark.parametrize("pose_batch", [(4, 1), (), (1, 5000)], ids=str)
 def test_act_never_copies_the_pose_per_point(pose_batch, backend):
-    inputs = [SE3.random(pose_batch), torch.randn(4, 5000, 3)]
+    inputs = [SE3.random().expand(*pose_batch, 4, 4), torch.randn(4, 5000, 3)]
     value_and_gradients(SE3.act, inputs)
     with torch.profiler.profile(profile_memory=True) as profile:
         value_and_gradients(SE3.act, inputs)

@@ -81,7 +81,10 @@ class TrainingCLI(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """A checkpoint's settings become the defaults, so the command line still overrides."""
-        super().parse_arguments(parser, args)
+        try:
+            super().parse_arguments(parser, args)
+        except UnicodeDecodeError as error:
+            raise UsageError(f"a config file must be saved as UTF-8: {error}") from None
         command = self.config.subcommand
         self.checkpoint: dict[str, Any] | None = None
         if path := self.config[command].ckpt_path:
@@ -122,6 +125,9 @@ class TrainingCLI(LightningCLI):
             raise UsageError("half precision cannot hold a pose: use trainer.precision bf16-mixed")
         if 0 in (given.max_epochs, given.max_steps):
             raise UsageError("trainer.max_epochs and trainer.max_steps must be positive")
+        interval, epoch = given.val_check_interval, self.settings.data.batches_per_epoch
+        if isinstance(interval, int) and interval > epoch and given.check_val_every_n_epoch:
+            raise UsageError(f"trainer.val_check_interval must be at most an epoch, {epoch}")
         if given.accelerator == "auto":  # not MPS, which has no float64
             kwargs["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
         self.folder = self._run_folder(Path(given.default_root_dir or "."))

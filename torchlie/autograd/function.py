@@ -45,10 +45,8 @@ class FormulaFunction(torch.autograd.Function):
             if "_call" not in vars(cls):
                 members._call = differentiable(cls._operation, cls)
                 # The name under which pickle finds it again.
-                cls._call.__module__, cls._call.__qualname__ = (
-                    cls.__module__,
-                    f"{cls.__name__}.apply",
-                )
+                cls._call.__module__ = cls.__module__
+                cls._call.__qualname__ = f"{cls.__name__}.apply"
             members.apply = staticmethod(cls._call)
 
 

@@ -47,22 +47,22 @@ class Grid:
             _batch_strides(t, b, len(axes)) for t, b in zip(tensors, call.batches, strict=True)
         ]
         repeated = [{a for a in axes if s[a] == 0 and call.batch[a] > 1} for s in self.strides]
-        inner = next(filter(None, repeated), set())
+        broadcast = [
+            {a for a in axes if _size(b, a - len(axes)) < call.batch[a]} for b in call.batches
+        ]
+        # Broadcast inputs have first say: only their gradients can be summed in the kernel.
+        inner = next(filter(None, broadcast + repeated), set())
         self.outer_axes = [a for a in axes if a not in inner] if inner else []
         self.order = self.outer_axes + [a for a in axes if a not in self.outer_axes]
         self.outer = math.prod(call.batch[a] for a in self.outer_axes)
         self.inner = math.prod(call.batch) // self.outer
-
-        def is_broadcast(batch: Shape) -> bool:
-            aligned = (1,) * (len(axes) - len(batch)) + batch
-            return bool(inner) and all(aligned[a] == 1 for a in inner)
 
         self.variant = Variant(
             kernel,
             call.shapes,
             working_dtype(call.dtype),
             tuple(bool(inner) and inner <= own for own in repeated),
-            tuple(map(is_broadcast, call.output_batches)),
+            tuple(bool(inner) and inner <= broadcast[i] for i in kernel.gradients) or (False,),
         )
 
     def view(self, index: int, tensor: Tensor) -> tuple[Shape, Shape]:
@@ -71,6 +71,10 @@ class Grid:
         axes = self.outer_axes if self.variant.shared_inputs[index] else self.order
         size = (*(self.call.batch[a] for a in axes), *shape)
         return size, (*(self.strides[index][a] for a in axes), *tensor.stride()[-len(shape) :])
+
+
+def _size(batch: Shape, axis_from_end: int) -> int:
+    return batch[axis_from_end] if -axis_from_end <= len(batch) else 1
 
 
 def _batch_strides(tensor: Tensor, batch: Shape, rank: int) -> list[int]:
