@@ -118,6 +118,8 @@ def test_the_seed_and_the_saved_config_decide_the_result(train):
     train("fit", "--config=runs/fit_0/config.yaml")
     train("fit", *TINY, "--seed_everything=5")
     assert metrics("runs/fit_0") == metrics("runs/fit_1") != metrics("runs/fit_2")
+    train("fit", BEST)  # has nothing left to train, and must not touch the run it came from
+    assert metrics("runs/fit_3") == metrics("runs/fit_0")
     floors = {metrics(f"runs/fit_{i}")["floor_rotation_median_deg"] for i in range(3)}
     assert len(floors) == 1
 

@@ -24,7 +24,7 @@ from torchlie.nn import PoseGaussian
 from . import synthetic
 from .checkpoints import KEY, read_checkpoint, restore_network
 from .data import PoseData
-from .errors import UsageError
+from .errors import UsageError, require_range
 from .metrics import as_table, summarise
 from .module import PoseRegression
 from .networks import FeatureNetwork, KeypointNetwork, build_network
@@ -100,14 +100,9 @@ class TrainingCLI(LightningCLI):
             self._parser(command).set_defaults(defaults)
             super().parse_arguments(parser, args)
         elif command != "fit":
-            raise UsageError(
-                f"{command} needs --ckpt_path, such as runs/fit_0/checkpoints/best.ckpt"
-            )
+            raise UsageError(f"{command} needs --ckpt_path, the checkpoint of a run")
         self.settings = self.config[command]
-        if not 0 <= self.settings.seed_everything < 2**32:
-            raise UsageError(
-                f"seed_everything must be in [0, 2³²), got {self.settings.seed_everything}"
-            )
+        require_range(0, 2**32, seed_everything=self.settings.seed_everything)
 
     def _parse_ckpt_path(self) -> None:
         """Already done by ``parse_arguments``."""
@@ -161,11 +156,11 @@ class TrainingCLI(LightningCLI):
             )
 
     def _run_folder(self, root: Path) -> Path:
-        """A resumed run's own folder, or else a new one: nothing is overwritten."""
+        """A run's own folder if it goes on from its last epoch, else a new one: nothing is lost."""
         if self.subcommand == "fit" and self.checkpoint is not None:
-            stored_in = Path(self.settings.ckpt_path).resolve().parent
-            if stored_in.name == "checkpoints":
-                return stored_in.parent
+            stored = Path(self.settings.ckpt_path).resolve()
+            if stored.parts[-2:] == ("checkpoints", "last.ckpt"):
+                return stored.parents[1]
         if getattr(rank_zero_only, "rank", 0) != 0 or self.settings.get("output"):
             return root  # where nothing will be written
         root.mkdir(parents=True, exist_ok=True)
@@ -194,7 +189,8 @@ class TrainingCLI(LightningCLI):
             if not (config := self.folder / "config.yaml").exists():
                 config.write_text(self._parser("fit").dump(self.settings), encoding="utf-8")
         self.trainer.fit(ckpt_path=ckpt_path, **arguments)
-        best = self.trainer.strategy.broadcast(self.saver.best if self.saves else None)
+        saved = self.saves and self.saver.best.exists()
+        best = self.trainer.strategy.broadcast(self.saver.best if saved else None)
         if best is not None:
             self.model.load_state_dict(read_checkpoint(best)["state_dict"])
         self.test(None, **arguments)

@@ -57,9 +57,8 @@ class Coefficients:
 
 def _length_error(v: Vector, length: Scalar) -> Scalar:
     """``|v| - length`` for a rounded length of about π, from parts whose squares are exact."""
-    shifter = 1.5 * 2.0 ** (
-        3 - round(log2(epsilon.get())) // 2
-    )  # adding it rounds off half of the digits
+    # Adding this rounds off half of the digits.
+    shifter = 1.5 * 2.0 ** (3 - round(log2(epsilon.get())) // 2)
     parts = Vector([*v, length])
     coarse = Vector((x + shifter) - shifter for x in parts)
     signs = Vector([1] * len(v) + [-1])
