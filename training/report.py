@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
 from torchlie import SE3
@@ -64,16 +64,17 @@ def _distribution(axes: Any, achieved: Tensor, label: str, floor: Tensor | None)
         if values is not None:
             axes.plot(values.sort().values, torch.linspace(0, 1, len(values)), **style)
     axes.set(xlabel=label, ylabel="share of poses below", xscale="log", title="Test errors")
+    _plain_numbers(axes.xaxis)
     axes.grid(alpha=0.3)
 
 
 def _plain_numbers(axis: Any) -> None:
-    """Label a short log axis 0.4 and 0.6, in place of 4 × 10⁻¹."""
-    crowded = LogFormatter(minor_thresholds=(2, 0.5))
-    crowded.set_axis(axis)
-    crowded.set_locs()
+    """Label a log axis 0.3 in place of 3 × 10⁻¹, at a few places however long it is."""
+    low, high = axis.get_view_interval()
+    steps = (1,) if high > 100 * low else (1, 3) if high > 10 * low else range(1, 10)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=6))
     axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(lambda x, _: f"{x:g}" if crowded(x) else "")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def _camera_view(axes: Any, truth: Tensor, pose: Tensor, features: Tensor) -> None:
