@@ -27,13 +27,13 @@ class Calls(torch.nn.Module):
         super().__init__()
         self.function = function
 
-    def forward(self, *inputs):
-        return self.function(*inputs)
+    def forward(self, a, b=None, c=None):  # not *inputs, whose export torch 2.9 gets wrong
+        return self.function(*[x for x in (a, b, c) if x is not None])
 
 
 def dynamic_batch(inputs):
     batch = torch.export.Dim("batch")
-    return (tuple({0: batch} for _ in inputs),)
+    return tuple({0: batch} for _ in inputs)
 
 
 # Tracing costs seconds per operation. These cover each primitive and each way of being called.
@@ -113,7 +113,7 @@ def test_export_needs_no_torchlie(case):
     assert "torchlie" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
     inputs = case.inputs((4,))
     expected = value_and_gradients(case.function, inputs)
-    assert_all_close(value_and_gradients(program.module(check_guards=False), inputs), expected)
+    assert_all_close(value_and_gradients(program.module(), inputs), expected)
 
 
 def test_strict_export():
