@@ -23,6 +23,7 @@ _RULES: dict[str, Callable[..., tuple[Scalar | float, ...]]] = {
     "atan2": lambda g, _, y, x: (g / (x * x + y * y) * x, -(g / (x * x + y * y)) * y),
     "exp": lambda g, y, a: (g * y,),
     "log": lambda g, _, a: (g / a,),
+    "with_slope": lambda g, _, value, x, slope: (0, g * slope, 0),
     "detach": lambda g, _, a: (0,),
     "correction": lambda g, _, a: (0,),
 }
@@ -30,7 +31,9 @@ _RULES: dict[str, Callable[..., tuple[Scalar | float, ...]]] = {
 
 def pullback(formula: Callable[..., Element], args: Sequence[Element], grad: Element) -> list[Any]:
     """The gradient of ``<grad, formula(*args)>`` with respect to each of ``args``."""
-    program = trace(lambda *inputs: [formula(*inputs)], [arg.shape for arg in args])
+    program = trace(
+        lambda *inputs: [formula(*inputs)], [arg.shape for arg in args], keep_slopes=True
+    )
     values = program.values(OPERATIONS, (entry for arg in args for entry in arg.entries))
     grads = [scalar(0)] * len(values)
     for number, entry in zip(program.outputs[0], grad.entries, strict=True):

@@ -41,7 +41,9 @@ class Program(NamedTuple):
         return [[values[i] for i in output] for output in self.outputs]
 
 
-def trace(formula: Callable[..., Sequence[Element]], shapes: Sequence[Shape]) -> Program:
+def trace(
+    formula: Callable[..., Sequence[Element]], shapes: Sequence[Shape], keep_slopes: bool = False
+) -> Program:
     """Record what ``formula`` does to arguments of these shapes."""
     arguments = [
         from_entries([Scalar("input") for _ in range(math.prod(shape))], shape) for shape in shapes
@@ -50,8 +52,10 @@ def trace(formula: Callable[..., Sequence[Element]], shapes: Sequence[Shape]) ->
     inputs = [entry for argument in arguments for entry in argument.entries]
     numbers = {entry: i for i, entry in enumerate(inputs)}
     steps: dict[Step, int] = {}
-    for node in _dependencies(entry for result in results for entry in result.entries):
-        if node.op != "input":
+    for node in _dependencies((x for result in results for x in result.entries), keep_slopes):
+        if node.op == "with_slope" and not keep_slopes:
+            numbers[node] = numbers[node.args[0]]
+        elif node.op != "input":
             args = [numbers[arg] for arg in node.args]
             if node.op in ("add", "mul"):
                 args.sort()
@@ -65,7 +69,7 @@ def trace(formula: Callable[..., Sequence[Element]], shapes: Sequence[Shape]) ->
     )
 
 
-def _dependencies(roots: Iterable[Scalar]) -> list[Scalar]:
+def _dependencies(roots: Iterable[Scalar], keep_slopes: bool) -> list[Scalar]:
     """The roots and all they are computed from, in the order written."""
     seen: set[Scalar] = set()
     pending = list(roots)
@@ -73,5 +77,5 @@ def _dependencies(roots: Iterable[Scalar]) -> list[Scalar]:
         node = pending.pop()
         if node not in seen:
             seen.add(node)
-            pending += node.args
+            pending += node.args[:1] if node.op == "with_slope" and not keep_slopes else node.args
     return sorted(seen, key=lambda node: node.serial)

@@ -109,6 +109,8 @@ log = _primitive("log")
 detach = _primitive("detach")
 # A term that only makes up for rounding: it has no derivative, and wider arithmetic drops it.
 correction = _primitive("correction")
+# (value, x, dvalue/dx): the value, with a short cut for the chain rule. Programs do not keep it.
+with_slope = _primitive("with_slope")
 
 
 def where(condition: Scalar, if_true: Real, if_false: Real) -> Scalar:
@@ -142,4 +144,5 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "log": log,
     "detach": detach,
     "correction": correction,
+    "with_slope": with_slope,
 }

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from itertools import count
 
-from .scalar import Scalar, scalar
+from .scalar import Scalar, scalar, with_slope
 
 # The machine epsilon of the data, set while a formula is traced.
 epsilon: ContextVar[float] = ContextVar("epsilon")
@@ -17,8 +17,12 @@ def term_count(coefficient: Callable[[int], float], bound: float) -> int:
 
 
 def power_series(x: Scalar, coefficient: Callable[[int], float], bound: float) -> Scalar:
-    """``Σ coefficient(k) xᵏ`` for ``|x| <= bound``, by Horner's rule."""
-    total = scalar(0)
+    """``Σ coefficient(k) xᵏ`` for ``|x| <= bound``, by Horner's rule.
+
+    Its slope is a series too. Going back through the sum would hold every term in a register.
+    """
+    total = slope = scalar(0)
     for k in reversed(range(term_count(coefficient, bound))):
         total = total * x + coefficient(k)
-    return total
+        slope = slope * x + k * coefficient(k) if k else slope
+    return with_slope(total, x, slope)
