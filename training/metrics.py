@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlie import SE3
 from torchlie.nn import GeodesicLoss, PoseGaussian
 
 CHI_SQUARED_90 = 10.6446  # the 90% point for six degrees of freedom
@@ -31,8 +30,7 @@ class Results(NamedTuple):
 def errors(poses: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     """In degrees, and in the data's unit of length."""
     poses, truth = poses.double(), truth.double()
-    distance = (SE3.translation(poses) - SE3.translation(truth)).norm(dim=-1)
-    return torch.rad2deg(rotation_error(poses, truth)), distance
+    return torch.rad2deg(rotation_error(poses, truth)), translation_error(poses, truth)
 
 
 def summarise(results: Results, floor: Tensor | None = None) -> dict[str, float]:
