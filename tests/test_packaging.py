@@ -25,3 +25,9 @@ def test_the_wheel_is_complete_and_works_elsewhere(tmp_path):
     code = "import torchlie as t; print(t.__file__, t.SE3.log(t.SE3.identity()).shape)"
     printed = run_python("-c", code, cwd=tmp_path, PYTHONPATH=str(installed)).stdout
     assert printed == f"{installed / 'torchlie' / '__init__.py'} torch.Size([6])\n"
+
+    shipped = {path.name for path in (installed / "torchlie_training/configs").iterdir()}
+    assert shipped == {path.name for path in (ROOT / "configs").iterdir()}
+    command = ("-m", "torchlie_training", "fit", "--config=quick", "--print_config")
+    (installed / "torchlie_training/configs/quick.yaml").write_text("model: {width: 77}")
+    assert "width: 77" in run_python(*command, cwd=tmp_path, PYTHONPATH=str(installed)).stdout

@@ -1,10 +1,10 @@
 """torchlie-train, run as a user runs it."""
 
-import json
 import os
+import socket
 import subprocess
 import sys
-import time
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -13,53 +13,16 @@ import scipy.optimize
 import torch
 from lightning.pytorch.callbacks import Callback
 
-from torchlie import SE3, SO3, trajectory
-from torchlie_training import load_model, synthetic
-from torchlie_training.__main__ import main
-from torchlie_training.checkpoints import read_checkpoint
+import torchlie
+from torchlie import SE3
+from torchlie_training import outputs, synthetic
+from torchlie_training.report import draw_report
 
 from . import oracles
-from .helpers import ROOT, run_python, tum_file
+from .helpers import ROOT, run_python
+from .training_helpers import BEST, TINY, easy_data, metrics, record
 
-TINY = [
-    *("--model.width=32", "--model.depth=2", "--trainer.max_epochs=2", "--trainer.accelerator=cpu"),
-    *("--data.batch_size=32", "--data.batches_per_epoch=5"),
-    *("--data.validation_size=50", "--data.test_size=101", "--trainer.enable_progress_bar=false"),
-]
-BEST = "--ckpt_path=runs/fit_0/checkpoints/best.ckpt"
-
-
-@pytest.fixture
-def train(tmp_path, monkeypatch):
-    """Run the command in this process, in an empty folder."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(os, "environ", os.environ.copy())
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["torchlie-train", *map(str, arguments)])
-        main()
-
-    return run
-
-
-@pytest.fixture
-def refusal(train, capsys):
-    def run(*arguments):
-        capsys.readouterr()
-        with pytest.raises(SystemExit, match="2"):
-            train(*arguments)
-        [line] = capsys.readouterr().err.splitlines()
-        return line
-
-    return run
-
-
-def metrics(folder):
-    return json.loads(Path(folder, "metrics.json").read_text())
-
-
-def weights(folder):
-    return torch.load(Path(folder, "checkpoints/last.ckpt"), weights_only=True)["state_dict"]
+pytest_plugins = ["tests.training_fixtures"]
 
 
 def test_the_floor_is_scipys_least_squares():
@@ -83,13 +46,42 @@ def test_the_floor_is_scipys_least_squares():
     torch.testing.assert_close(found, moved(best.x), rtol=0, atol=1e-7)
 
 
-def test_fit_learns_and_the_checkpoint_is_enough(train, capsys):
-    train("fit", "--config", ROOT / "configs/quick.yaml", "--model.uncertainty=true")
+@pytest.fixture
+def drawn(monkeypatch, pictures):
+    """The figures of the reports."""
+    figures = []
+
+    def draw(*arguments):
+        figures.append(draw_report(*arguments))
+        return figures[-1]
+
+    monkeypatch.setattr(outputs, "draw_report", draw)
+    return figures
+
+
+def curves(figure):
+    return {line.get_label(): list(line.get_ydata()) for line in figure.axes[0].lines}
+
+
+def test_fit_learns_and_the_checkpoint_is_enough(train, capsys, drawn):
+    train("fit", "--config=quick", "--model.uncertainty=true")
     fitted = metrics("runs/fit_0")
-    assert f"{fitted['rotation_median_deg']:.3f}" in capsys.readouterr().out
+    printed = "".join(capsys.readouterr())
+    assert f"{fitted['rotation_median_deg']:.3f}" in printed
+    assert [line[:7] for line in printed.splitlines()[1:4]] == ["epoch 1", "epoch 2", "epoch 3"]
+    assert len(printed) < 1000
     assert 0.3 < fitted["floor_rotation_median_deg"] < fitted["rotation_median_deg"] < 1.5
     assert 0.87 <= fitted["coverage_90"] <= 0.93
     assert Path("runs/fit_0/report.png").read_bytes().startswith(b"\x89PNG")
+
+    [figure] = drawn
+    [floor] = set(curves(figure)["floor of the validation set"])
+    assert floor == pytest.approx(fitted["floor_rotation_median_deg"], rel=0.2)
+    assert floor != fitted["floor_rotation_median_deg"]
+    poses = figure.subfigs[1]
+    assert "ranked by rotation" in poses.get_suptitle()
+    legend = poses.legends[0].get_window_extent()
+    assert not any(legend.overlaps(axes.get_window_extent()) for axes in poses.axes)
 
     Path("runs/fit_0/checkpoints/best.ckpt").rename("alone.ckpt")
     train("test", "--ckpt_path=alone.ckpt")
@@ -124,20 +116,10 @@ def test_the_seed_and_the_saved_config_decide_the_result(train):
     assert len(floors) == 1
 
 
-def test_a_killed_run_resumes_to_the_same_result(train, tmp_path):
-    settings = [*TINY, "--trainer.max_epochs=12", "--model.uncertainty=true", "--seed_everything=3"]
-    command = [sys.executable, "-m", "torchlie_training", "fit", *settings]
-    threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}
-    with subprocess.Popen(command, env=os.environ | threads) as process:
-        while process.poll() is None and not Path("runs/fit_0/checkpoints/last.ckpt").exists():
-            time.sleep(0.005)
-        process.kill()
-    Path("runs/fit_0").rename("moved")
-    assert read_checkpoint("moved/checkpoints/last.ckpt")["global_step"] < 60
-    train("fit", "--ckpt_path=moved/checkpoints/last.ckpt")
-    train("fit", *settings)
-    torch.testing.assert_close(weights("moved"), weights("runs/fit_0"), rtol=0, atol=0)
-    assert metrics("moved") == metrics("runs/fit_0")
+LOOPBACK = {
+    "MASTER_ADDR": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+}
 
 
 class NoteBatches(Callback):
@@ -152,8 +134,7 @@ def test_ddp_with_two_processes(train, tmp_path):
         f"--trainer.callbacks+={__name__}.NoteBatches",
         cwd=tmp_path,
         PYTHONPATH=str(ROOT),
-        MASTER_ADDR="127.0.0.1",
-        GLOO_SOCKET_IFNAME="lo" if sys.platform == "linux" else "lo0",
+        **LOOPBACK,
     )
     batches = Path("rank0.txt").read_text().split() + Path("rank1.txt").read_text().split()
     assert len(set(batches)) == 20
@@ -162,96 +143,25 @@ def test_ddp_with_two_processes(train, tmp_path):
     assert metrics("runs/fit_0") == pytest.approx(metrics("runs/test_0"), rel=1e-4)
 
 
-def far_away_data(count=400):
-    xi = 0.3 * torch.randn(count, 6, dtype=torch.float64)
-    origin = SE3.from_rotation_translation(
-        SO3.exp(torch.tensor([3.1, 0, 0])), torch.full((3,), 5e6)
-    )
-    features = torch.cat([1e9 + 100 * xi, torch.ones(count, 1)], 1)
-    return {"features": features.numpy(), "poses": SE3.plus(origin, xi)[:, :3].numpy()}
-
-
-LONGER = [*TINY, "--model.width=64", "--data.batches_per_epoch=200", "--data.batch_size=64"]
-
-
-def test_own_data_kilometres_from_the_origin(train, refusal):
-    data, name = far_away_data(), r"$\my data{$.npz"
-    np.savez(name, **data)
-    train("fit", *LONGER, "--data.path", name)
-    fitted = metrics("runs/fit_0")
-    assert fitted["samples"] == 40
-    assert fitted["rotation_median_deg"] < 1
-    assert fitted["translation_median"] < 0.02
-    assert "floor_translation_median" not in fitted
-    train("test", BEST)
-    assert metrics("runs/test_0") == fitted
-
-    Path(name).unlink()
-    np.savez("new.npz", features=data["features"][:7])
-    train("predict", BEST, "--data.path=new.npz", "--output=out/poses.npz")
-    poses = np.load("out/poses.npz")["poses"]
-    assert np.median(abs(poses[:, :3] - data["poses"][:7])) < 0.01
-    direct = load_model(BEST.split("=")[1])(torch.from_numpy(data["features"][:7]))
-    assert abs(direct.detach().numpy() - poses).max() < 1e-6
-
-    np.savez("other.npz", **far_away_data(30))
-    train("test", BEST, "--data.path=other.npz")
-    assert metrics("runs/test_1")["samples"] == 30
-    assert "not the data that the checkpoint" in refusal("fit", BEST, "--data.path=other.npz")
-    assert "overwrite an input" in refusal(
-        "predict", BEST, "--data.path=new.npz", "--output=new.npz"
-    )
-    np.savez("narrow.npz", features=np.ones((2, 3)))
-    assert "has 3 columns" in refusal("predict", BEST, "--data.path=narrow.npz")
-
-
-def test_real_poses_are_learned(train):
-    world_T_camera = trajectory.read(tum_file("groundtruth")).poses
-    ahead = 4 * synthetic.object_points().double() + torch.tensor([0, 0, 2.5])
-    points = SE3.act(SE3.mean(world_T_camera), ahead)
-    pixels = synthetic.to_pixels(SE3.act(SE3.inverse(world_T_camera)[:, None], points))
-    np.savez("real.npz", features=pixels.flatten(1).numpy(), poses=world_T_camera.numpy())
-    train("fit", *LONGER, "--trainer.max_epochs=4", "--data.path=real.npz")
-    assert metrics("runs/fit_0")["rotation_median_deg"] < 0.5
-    assert metrics("runs/fit_0")["translation_median"] < 0.02
-
-
-class Unpickled:
-    def __reduce__(self):
-        return Path.touch, (Path("unpickled"),)
-
-
-def spoiled(array, index, value):
-    array = array.copy()
-    array[index] = value
-    return array
-
-
-@pytest.mark.parametrize(
-    "change, message",
-    [
-        (lambda f, p: {"features": f}, "cannot read poses: no such array; the file has features"),
-        (lambda f, p: {"features": f, "poses": p[1:]}, "features has 20 rows but poses has 19"),
-        (
-            lambda f, p: {"features": spoiled(f, (7, 2), np.nan), "poses": p},
-            "features[7] holds nan",
-        ),
-        (lambda f, p: {"features": f, "poses": spoiled(p, 3, np.nan)}, "poses[3] is not in SE3"),
-        (
-            lambda f, p: {"features": f, "poses": spoiled(p, 5, -p[5])},
-            "poses[5] is not in SE3: it is a refl",
-        ),
-        (lambda f, p: {"features": f[:, 0], "poses": p}, "features must have shape (N, F)"),
-        (lambda f, p: {"features": f, "poses": f}, "poses must have shape (N, 4, 4)"),
-        (lambda f, p: {"features": f.astype(str), "poses": p}, "features must hold real numbers"),
-        (lambda f, p: {"features": np.array([Unpickled()]), "poses": p}, "cannot read features"),
-        (lambda f, p: {"features": f[:2], "poses": p[:2]}, "none to train on"),
-    ],
-)
-def test_bad_data_gets_one_line(change, message, refusal):
-    np.savez("bad.npz", **change(*far_away_data(20).values()))
-    assert message in refusal("fit", "--data.path=bad.npz")
-    assert os.listdir() == ["bad.npz"]
+def test_two_nodes_with_no_shared_folder(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    environment = os.environ | LOOPBACK | {"MASTER_PORT": str(port), "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, "-m", "torchlie_training", "fit", *TINY]
+    command += ["--trainer.num_nodes=2", "--trainer.strategy=ddp"]
+    nodes = []
+    try:
+        for rank in "01":
+            (folder := tmp_path / rank).mkdir()
+            env = environment | {"NODE_RANK": rank}
+            nodes.append(subprocess.Popen(command, cwd=folder, env=env))
+        assert [node.wait(300) for node in nodes] == [0, 0]
+    finally:
+        for node in nodes:
+            node.kill()
+    assert metrics(tmp_path / "0/runs/fit_0")["samples"] == 101
+    assert os.listdir(tmp_path / "1") == []
 
 
 @pytest.mark.parametrize(
@@ -270,6 +180,10 @@ def test_bad_data_gets_one_line(change, message, refusal):
         ("fit --trainer.val_check_interval=999", "at most an epoch, 250"),
         ("fit --config=wide.yaml", "must be saved as UTF-8"),
         ("fit --config=absent.yaml", "absent.yaml"),
+        ("fit --config=quack", "one of 6d, 9d"),
+        ("fit --trainer.val_check_interval=20 --trainer.limit_train_batches=10", "an epoch, 10"),
+        ("fit --trainer.strategy=ddp_spawn --trainer.devices=2", "--trainer.strategy ddp"),
+        ("fit --data.test_path=a.npz", "needs --data.path"),
         ("test", "test needs --ckpt_path"),
         ("test --ckpt_path=absent.ckpt", "No such file"),
     ],
@@ -278,22 +192,6 @@ def test_bad_settings_get_one_line(arguments, message, refusal):
     Path("wide.yaml").write_text("seed_everything: 1", encoding="utf-16")
     assert message in refusal(*arguments.split())
     assert not list(Path().glob("runs/*/checkpoints"))
-
-
-@pytest.mark.parametrize("task", ["synthetic", "file"])
-def test_version_1_checkpoints_still_open(task, train):
-    """The files were written by the first release, with what it predicted. Never remake them."""
-    stored = ROOT / f"tests/stored/version1_{task}"
-    train("predict", f"--ckpt_path={stored}.ckpt", f"--data.path={stored}.npz", "--output=out.npz")
-    for name in ("poses", "covariances"):
-        np.testing.assert_allclose(
-            np.load("out.npz")[name], np.load(f"{stored}.npz")[name], 1e-3, 1e-5
-        )
-    if task == "synthetic":
-        Path("old.ckpt").write_bytes(Path(f"{stored}.ckpt").read_bytes())
-        train("fit", "--ckpt_path=old.ckpt", "--trainer.max_epochs=2")
-        history = read_checkpoint("runs/fit_0/checkpoints/last.ckpt")["torchlie"]["history"]
-        assert [entry["step"] for entry in history] == [5, 10]
 
 
 def test_the_default_config_is_the_defaults(train, capsys):
@@ -305,20 +203,87 @@ def test_the_default_config_is_the_defaults(train, capsys):
     assert printed == 2 * printed[: len(printed) // 2]
 
 
-def test_damaged_checkpoints_get_one_line(train, refusal):
+def test_a_file_of_the_users_comes_before_a_shipped_config(train, capsys):
+    Path("quick.yaml").write_text("model: {width: 5}")
+    for name, width in (("quick", 96), ("configs/quick.yaml", 96), ("quick.yaml", 5)):
+        with pytest.raises(SystemExit, match="0"):
+            train("fit", "-c", name, "--print_config")
+        assert f"width: {width}\n" in capsys.readouterr().out
+
+
+def test_help_starts_with_our_settings(train, capsys):
+    for arguments in (["--version"], ["fit", "--help"]):
+        with pytest.raises(SystemExit, match="0"):
+            train(*arguments)
+    version, text = capsys.readouterr().out.split("\n", 1)
+    assert version == f"torchlie-train {torchlie.__version__}"
+    assert text[: text.index("--data.path")].count("\n") < 40
+    assert text.index("--init_from") < text.index("--model.width") < text.index("--trainer.")
+
+
+def test_the_saved_config_keeps_a_null_that_matters(train):
+    every_7 = ["--trainer.check_val_every_n_epoch=null", "--trainer.val_check_interval=7"]
+    train("fit", *TINY, *every_7)
+    train("fit", "--config=runs/fit_0/config.yaml")
+    assert [entry["step"] for entry in record("runs/fit_1")["history"]] == [7, 10]
+
+
+def test_a_files_report_shows_overfitting(train, drawn):
+    noise = easy_data(40) | {"features": torch.randn(40, 30).numpy()}
+    np.savez("noise.npz", **noise)
+    train("fit", *TINY, "--data.path=noise.npz", "--data.batches_per_epoch=60")
+    shown = curves(drawn[0])
+    assert shown["training rows"][-1] < shown["validation"][-1] / 3
+
+
+def test_predict_replaces_only_its_own_files(train, refusal):
     train("fit", *TINY)
-    assert "do not fit the model settings" in refusal("test", BEST, "--model.width=7")
-    path = Path(BEST.split("=")[1])
-    good, checkpoint = path.read_bytes(), read_checkpoint(path)
-    weight = checkpoint["state_dict"]["network.guess.0.weight"].numpy().tobytes()
-    for damaged in (b"", good[: len(good) // 2], good.replace(weight, bytes(len(weight)))):
-        path.write_bytes(damaged)
-        assert "is damaged" in refusal("test", BEST)
-    for content, message in [
-        ({"state_dict": {}}, "not a checkpoint of torchlie-train"),
-        (checkpoint | {"torchlie": {"version": 99}}, "format version 99"),
-        (checkpoint | {"extra": Unpickled()}, "is damaged"),
-    ]:
-        torch.save(content, path)
-        assert message in refusal("test", BEST)
-    assert not Path("unpickled").exists()
+    np.savez("mine.npz", poses=np.arange(3))
+    before = Path("mine.npz").read_bytes()
+    assert "add --overwrite" in refusal("predict", BEST, "--output=mine.npz")
+    assert "name it o.npz" in refusal("predict", BEST, "--output=o.csv")
+    assert "is a folder" in refusal("predict", BEST, "--output=runs")
+    spawn = ["--trainer.strategy=ddp_spawn", "--trainer.devices=2"]
+    assert "--trainer.strategy ddp" in refusal("predict", BEST, *spawn)
+    assert "nothing to write" in refusal("predict", BEST, "--trainer.limit_predict_batches=0")
+    assert Path("mine.npz").read_bytes() == before
+    assert (sorted(os.listdir()), os.listdir("runs")) == (["mine.npz", "runs"], ["fit_0"])
+    train("predict", BEST, "--output=mine.npz", "--overwrite")
+    assert np.load("mine.npz")["poses"].shape == (101, 4, 4)
+    train("predict", BEST, "--output=mine.npz", "--data.test_size=3")
+    assert np.load("mine.npz")["poses"].shape == (3, 4, 4)
+
+
+_UNDER_A_CAP = """
+import resource, sys
+import torchlie_training.cli
+from torchlie_training.__main__ import main
+
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, used + 2**29))
+for setting in sys.argv[1:]:
+    sys.argv = ["torchlie-train", "fit", "--trainer.accelerator=cpu", setting]
+    try:
+        main()
+    except SystemExit as stop:
+        print(stop.code)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
+def test_what_cannot_fit_in_memory_gets_one_line(tmp_path):
+    with zipfile.ZipFile(tmp_path / "huge.npz", "w") as archive:
+        header = {"descr": "<f4", "fortran_order": False, "shape": (10**8, 512)}
+        with archive.open("features.npy", "w") as member:
+            np.lib.format.write_array_header_1_0(member, header)
+    expected = {
+        "--data.path=huge.npz": "191 GiB",
+        "--data.test_size=1000000000": "data.test_size 1000000000 needs",
+        "--data.batch_size=1000000000": "data.batch_size 1000000000 needs",
+        "--model.depth=1000000000": "the model needs",
+        "--model.width=14000": "out of memory",  # over the cap, but not over the machine's
+    }
+    process = run_python("-c", _UNDER_A_CAP, *expected, cwd=tmp_path)
+    assert process.stdout.split() == ["2"] * len(expected)
+    for line, message in zip(process.stderr.splitlines(), expected.values(), strict=True):
+        assert message in line

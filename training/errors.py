@@ -1,10 +1,29 @@
-"""Faults in what the user gave, which the command reports in one line."""
+"""What the command reports in one line: faults in what the user gave, and warnings."""
 
 import math
+import os
+import sys
 
 
 class UsageError(ValueError):
     pass
+
+
+class Interrupted(Exception):
+    """Training was stopped by a signal. The message says how to go on."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
+def tell(kind: str, message: object) -> None:
+    print(f"torchlie-train: {kind}:", *str(message).split(), file=sys.stderr, flush=True)
+
+
+def warn(message: str) -> None:
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        tell("warning", message)
 
 
 def require_range(low: float, high: float = math.inf, /, **settings: float) -> None:
@@ -13,3 +32,20 @@ def require_range(low: float, high: float = math.inf, /, **settings: float) -> N
         if value is None or not low <= value < high:  # None is an empty value in YAML
             upper = "finite" if high == math.inf else f"under {high}"
             raise UsageError(f"{name} must be at least {low:g} and {upper}, got {value}")
+
+
+def require_memory(size: int, what: str, advice: str) -> None:
+    """Refuse ``size`` bytes that can never fit: the system might grant them, and kill us later."""
+    if not hasattr(os, "sysconf"):  # Windows, which grants only what it has
+        return
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if size > memory:
+        raise UsageError(
+            f"{what} needs {size >> 30:,} GiB of memory, and there are {memory >> 30}: {advice}"
+        )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """On the CPU, torch raises a plain RuntimeError."""
+    signs = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)

@@ -1,55 +1,79 @@
 """Errors of predicted poses, and their summary."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlie import SE3, SO3, LieGroup
 from torchlie.nn import GeodesicLoss, PoseGaussian
 
-CHI_SQUARED_90 = 10.6446  # the 90% point for six degrees of freedom
+CHI_SQUARED_90 = {6: 10.6446, 3: 6.2514}  # the 90% point, by degrees of freedom
+MEDIANS = ("rotation_median_deg", "translation_median")
 
-rotation_error = GeodesicLoss(translation_weight=0, reduction="none")
-translation_error = GeodesicLoss(rotation_weight=0, reduction="none")
+_ANGLE = {g.matrix_size: GeodesicLoss(1, 0, "none", group=g) for g in (SE3, SO3)}
+_DISTANCE = GeodesicLoss(rotation_weight=0, reduction="none")
+
+
+def group_of(poses: Tensor) -> type[LieGroup]:
+    return SO3 if poses.shape[-1] == 3 else SE3
+
+
+def angle_and_distance(poses: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the batch shape, the angle in radians. Rotations alone are no distance apart."""
+    angle = _ANGLE[poses.shape[-1]](poses, truth)
+    return angle, _DISTANCE(poses, truth) if group_of(poses) is SE3 else torch.zeros_like(angle)
 
 
 class Results(NamedTuple):
     """A whole validation or test set, on the CPU."""
 
-    features: Tensor
+    features: Tensor | None  # of the synthetic task, for its floor and its pictures
     truth: Tensor
     poses: Tensor
     scale_tril: Tensor | None
 
-    def squared_mahalanobis(self) -> Tensor:
+    def excess(self) -> Tensor:
+        """Squared Mahalanobis distances (N,), where 1 is the edge of the 90% region."""
         assert self.scale_tril is not None
-        return PoseGaussian(self.poses, self.scale_tril).squared_mahalanobis(self.truth)
+        group, gaussian = group_of(self.poses), PoseGaussian(self.poses, self.scale_tril)
+        return gaussian.squared_mahalanobis(self.truth, group).double() / CHI_SQUARED_90[group.dof]
 
 
-def errors(poses: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
-    """In degrees, and in the data's unit of length."""
-    poses, truth = poses.double(), truth.double()
-    return torch.rad2deg(rotation_error(poses, truth)), translation_error(poses, truth)
+def joined(batches: Iterable[Results]) -> Results:
+    columns = zip(*batches, strict=True)
+    return Results._make(None if column[0] is None else torch.cat(column) for column in columns)
+
+
+def errors(poses: Tensor, truth: Tensor) -> tuple[Tensor, ...]:
+    """In degrees and, unless these are rotations alone, in the data's unit of length."""
+    angle, distance = angle_and_distance(poses.double(), truth.double())
+    return (angle.rad2deg(), distance) if group_of(poses) is SE3 else (angle.rad2deg(),)
 
 
 def summarise(results: Results, floor: Tensor | None = None) -> dict[str, float]:
-    degrees, distance = errors(results.poses, results.truth)
+    degrees, *distances = errors(results.poses, results.truth)
     summary = {
         "samples": len(degrees),
         "rotation_median_deg": float(np.median(degrees)),
         "rotation_mean_deg": degrees.mean().item(),
-        "translation_median": float(np.median(distance)),
-        "translation_mean": distance.mean().item(),
-        "fraction_over_5_deg": (degrees > 5).double().mean().item(),
     }
+    for distance in distances:
+        summary["translation_median"] = float(np.median(distance))
+        summary["translation_mean"] = distance.mean().item()
+    summary["fraction_over_5_deg"] = (degrees > 5).double().mean().item()
     if floor is not None:
         best = summarise(results._replace(poses=floor, scale_tril=None))
         summary |= {f"floor_{name}": value for name, value in best.items() if name != "samples"}
     if results.scale_tril is not None:
-        inside = results.squared_mahalanobis() <= CHI_SQUARED_90
-        summary["coverage_90"] = inside.double().mean().item()
+        summary["coverage_90"] = (results.excess() <= 1).double().mean().item()
     return summary
+
+
+def medians(summary: dict[str, float], prefix: str) -> dict[str, float]:
+    return {prefix + name: summary[name] for name in MEDIANS if name in summary}
 
 
 def as_table(summary: dict[str, float], unit: str) -> str:

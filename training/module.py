@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torchlie.nn import GaussianPoseNLLLoss
 
+from . import synthetic
+from .data import PoseData
 from .errors import UsageError, require_range
-from .metrics import CHI_SQUARED_90, Results, rotation_error, summarise, translation_error
+from .metrics import Results, angle_and_distance, joined, medians, summarise
 from .networks import Architecture, PoseNetwork, Prediction
-from .npz import Samples
+from .samples import Samples
+from .schedule import Schedule
 
-_WARM_UP = 0.05  # of all steps
 _ERROR_FLOOR = 0.003  # in radians: where the log-error loss turns linear
 _OUTLIER_DISTANCE = 50.0  # squared Mahalanobis distance at which a sample counts half
 
@@ -35,6 +37,8 @@ class PoseRegression(LightningModule):
     """
 
     network: PoseNetwork
+    data: PoseData
+    schedule: Schedule
 
     def __init__(
         self,
@@ -59,22 +63,26 @@ class PoseRegression(LightningModule):
         self.history: list[dict[str, float]] = []  # a summary of each validation
         self.results: Results | None = None  # of the latest test or prediction
         self._batches: list[Results] = []
+        self._floor: dict[str, float] = {}  # of the synthetic validation set
 
     def configure_optimizers(self) -> Any:
-        steps = self.trainer.estimated_stepping_batches
-        if not 0 < steps < math.inf:
-            raise UsageError("trainer.max_epochs or trainer.max_steps must be positive")
         optimiser = torch.optim.AdamW(
             self.parameters(), self.learning_rate, betas=(0.9, 0.99), weight_decay=self.weight_decay
         )
+        self.schedule.plan(self.trainer)
+        # A lambda, since the scheduler would store the attributes of any other callable.
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda n: self.schedule.rate(n))
+        return [optimiser], [{"scheduler": scheduler, "interval": "step"}]
 
-        def up_then_down(step: int) -> float:
-            return max(
-                0, min(1, (step + 1) / (_WARM_UP * steps), (1 - step / steps) / (1 - _WARM_UP))
-            )
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, up_then_down)
-        return [optimiser], [{"scheduler": schedule, "interval": "step"}]
+    def on_train_start(self) -> None:
+        # A restored optimiser brings the checkpoint's settings, and this run's must hold.
+        scheduler = self.trainer.lr_scheduler_configs[0].scheduler
+        scheduler.base_lrs = [self.learning_rate]
+        scheduler.optimizer.param_groups[0].update(
+            initial_lr=self.learning_rate,
+            lr=self.learning_rate * self.schedule.rate(self.global_step),
+            weight_decay=self.weight_decay,
+        )
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         # Each MLP has a loss of its own, so none should shrink another's step.
@@ -88,23 +96,26 @@ class PoseRegression(LightningModule):
         return loss
 
     def _loss(self, prediction: Prediction, truth: Tensor) -> Tensor:
-        angle = rotation_error(prediction.stages, truth)
-        distance = translation_error(prediction.stages, truth) / self.network.length
+        angle, distance = angle_and_distance(prediction.stages, truth)
+        distance, group = distance / self.network.length, self.network.group
         loss = 3 * (angle[0] + distance[0]).mean()
         if len(angle) > 1:
             # In logarithms the last digits of a good pose matter as much as the first of a bad.
             loss = loss + ((angle[1:] + _ERROR_FLOOR) * (distance[1:] + _ERROR_FLOOR)).log().mean()
         if (gaussian := prediction.gaussian) is not None:
-            weights = 1 / (1 + gaussian.squared_mahalanobis(truth).detach() / _OUTLIER_DISTANCE)
-            loss = loss + (weights * GaussianPoseNLLLoss("none")(gaussian, truth)).mean()
+            excess = gaussian.squared_mahalanobis(truth, group).detach() / _OUTLIER_DISTANCE
+            surprise = GaussianPoseNLLLoss("none", group=group)(gaussian, truth)
+            loss = loss + (1 / (1 + excess) * surprise).mean()
         return loss
 
-    def validation_step(self, batch: Samples) -> None:
-        prediction = self.network.predict(batch.features)
+    def _results(self, batch: Samples) -> Results:
+        prediction = self.network.predict(batch.features.to(self.device))
         scale_tril = prediction.gaussian and prediction.gaussian.scale_tril.cpu()
-        self._batches.append(
-            Results(batch.features.cpu(), batch.poses.cpu(), prediction.pose.cpu(), scale_tril)
-        )
+        features = batch.features.cpu() if self.data.is_synthetic else None
+        return Results(features, batch.poses.cpu(), prediction.pose.cpu(), scale_tril)
+
+    def validation_step(self, batch: Samples) -> None:
+        self._batches.append(self._results(batch))
 
     def test_step(self, batch: Samples) -> None:
         self.validation_step(batch)
@@ -120,16 +131,31 @@ class PoseRegression(LightningModule):
         summary = summarise(results)
         score = (
             math.radians(summary["rotation_mean_deg"])
-            + summary["translation_mean"] / self.network.length.item()
+            + summary.get("translation_mean", 0) / self.network.length.item()
         )
         if not math.isfinite(score):
             raise UsageError("training diverged: try a lower model.learning_rate")
+        self.log_dict(medians(summary, "val_"), prog_bar=True, sync_dist=True)
+        is_repeat = bool(self.history) and self.history[-1]["step"] == self.global_step
+        if is_repeat or not self.schedule.validation_is_due(self.trainer):
+            return  # a run that stops here must leave no trace of it
         self.history.append({"step": self.global_step, "score": score, **summary})
-        for name in ("rotation_median_deg", "translation_median"):
-            self.log(f"val_{name}", summary[name], prog_bar=True, sync_dist=True)
+        self.history[-1] |= self._yardstick(results)
         if results.scale_tril is not None:
-            excess = results.squared_mahalanobis().quantile(0.9).item() / CHI_SQUARED_90
-            self.network.calibration.mul_(math.sqrt(excess))
+            self.network.calibration.mul_(math.sqrt(results.excess().quantile(0.9).item()))
+
+    def _yardstick(self, results: Results) -> dict[str, float]:
+        """What to read a validation against: its own floor, or the error on training rows."""
+        if results.features is not None:
+            if not self._floor:
+                best = synthetic.maximum_likelihood(
+                    self.data.points, results.features, results.truth
+                )
+                self._floor = summarise(results._replace(poses=best, scale_tril=None))
+            return medians(self._floor, "floor_")
+        with self.trainer.precision_plugin.val_step_context():
+            training = joined(map(self._results, self.data.training_sample()))
+        return medians(summarise(training), "training_")
 
     def on_test_epoch_end(self) -> None:
         self.results = self._gathered()
@@ -144,5 +170,4 @@ class PoseRegression(LightningModule):
             with torch.inference_mode(False):
                 torch.distributed.all_gather_object(shares, self._batches)
         self._batches = []
-        columns = zip(*(batch for share in shares for batch in share), strict=True)
-        return Results._make(None if column[0] is None else torch.cat(column) for column in columns)
+        return joined(batch for share in shares for batch in share)

@@ -1,21 +1,26 @@
 """From features to poses. Only features go in: nothing derived from the true pose."""
 
+import math
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchlie import SE3, SO3
+from torchlie import SE3, SO3, LieGroup
 from torchlie.nn import GaussianPoseHead, PoseGaussian, PoseHead, PoseUpdate
 
 from . import synthetic
-from .npz import Samples
+from .errors import require_memory, warn
+from .samples import Table, mean_and_deviation
 from .synthetic import FOCAL_LENGTH, KEYPOINTS
+
+_OUT_OF_RANGE = 10  # standard deviations
+_STANDARDISED_AT_ONCE = 2**15
 
 
 class Prediction(NamedTuple):
-    stages: Tensor  # the first guess and each refinement, (S, B, 4, 4)
+    stages: Tensor  # the first guess and each refinement, (S, B, 4, 4) or (S, B, 3, 3)
     gaussian: PoseGaussian | None
 
     @property
@@ -37,20 +42,35 @@ class Architecture(NamedTuple):
 
 
 class PoseNetwork(nn.Module):
-    """Called on features (B, F) it gives poses (B, 4, 4); ``predict`` gives more."""
+    """Called on features it gives poses; ``predict``, on flat features (B, F), gives more."""
 
+    group: type[LieGroup] = SE3
     length: Tensor  # the distance that counts as much as a radian
     calibration: Tensor  # the factor on predicted standard deviations
 
-    def __init__(self, architecture: Architecture, in_features: int, length: float) -> None:
+    def __init__(self, architecture: Architecture, shape: tuple[int, ...], length: float) -> None:
         super().__init__()
-        self.architecture, self.in_features = architecture, in_features
+        self.architecture = architecture
+        self.feature_shape, self.in_features = shape, math.prod(shape)
+        weights = architecture.width * (
+            self.in_features + (architecture.depth - 1) * architecture.width
+        )
+        require_memory(4 * weights, "the model", "lower model.width or model.depth")
         self.register_buffer("length", torch.tensor(length))
         self.register_buffer("calibration", torch.tensor(1.0))
         self.spread: nn.Module | None = None
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.predict(features).pose
+        """(..., F) or (..., *feature_shape) to poses (..., 4, 4), or rotations (..., 3, 3)."""
+        if not isinstance(features, Tensor):
+            raise TypeError(f"features must be a tensor, got {type(features).__name__}")
+        shapes = dict.fromkeys([self.feature_shape, (self.in_features,)])
+        for shape in shapes:
+            if features.shape[-len(shape) :] == shape:
+                poses = self.predict(features.reshape(-1, self.in_features)).pose
+                return poses.reshape(*features.shape[: -len(shape)], *poses.shape[1:])
+        wanted = " or ".join(f"(B, {', '.join(map(str, shape))})" for shape in shapes)
+        raise ValueError(f"features must have shape {wanted}, got {tuple(features.shape)}")
 
     def predict(self, features: Tensor) -> Prediction:
         raise NotImplementedError
@@ -58,7 +78,8 @@ class PoseNetwork(nn.Module):
     def _add_uncertainty(self, inputs: int, typical_error: float) -> None:
         if self.architecture.uncertainty:
             scales = {"translation_scale": typical_error, "rotation_scale": typical_error}
-            head = GaussianPoseHead(self.architecture.width, **scales)  # type: ignore[arg-type]
+            width = self.architecture.width
+            head = GaussianPoseHead(width, "twist", group=self.group, **scales)
             self.spread = self.architecture.mlp(inputs, head)
 
     def _gaussian(self, inputs: Tensor, pose: Tensor) -> PoseGaussian:
@@ -67,11 +88,12 @@ class PoseNetwork(nn.Module):
         correction, scale_tril = self.spread(inputs)
         units = torch.cat([self.length.expand(3), torch.ones_like(self.length).expand(3)])
         factor = units if self.training else units * self.calibration
-        return PoseGaussian(
-            SE3.compose(pose.detach(), self._in_units(correction)), factor[:, None] * scale_tril
-        )
+        corrected = self.group.compose(pose.detach(), self._in_units(correction))
+        return PoseGaussian(corrected, factor[-self.group.dof :, None] * scale_tril)
 
     def _in_units(self, pose: Tensor) -> Tensor:
+        if self.group is SO3:
+            return pose
         return SE3.from_rotation_translation(
             SE3.rotation(pose), self.length * SE3.translation(pose)
         )
@@ -84,28 +106,53 @@ class FeatureNetwork(PoseNetwork):
     feature_std: Tensor
     reference: Tensor  # the mean pose, which the head's output is relative to
 
-    def __init__(self, architecture: Architecture, in_features: int) -> None:
-        super().__init__(architecture, in_features, 1.0)
-        self.register_buffer("feature_mean", torch.zeros(in_features, dtype=torch.float64))
-        self.register_buffer("feature_std", torch.ones(in_features, dtype=torch.float64))
-        self.register_buffer("reference", SE3.identity(dtype=torch.float64))
-        self.guess = architecture.mlp(
-            in_features, PoseHead(architecture.width, architecture.representation)
-        )
-        self._add_uncertainty(in_features, 0.03)
+    def __init__(
+        self, architecture: Architecture, shape: tuple[int, ...], group: type[LieGroup] = SE3
+    ) -> None:
+        super().__init__(architecture, shape, 1.0)
+        self.group, width = group, self.in_features
+        self.register_buffer("feature_mean", torch.zeros(width, dtype=torch.float64))
+        self.register_buffer("feature_std", torch.ones(width, dtype=torch.float64))
+        self.register_buffer("reference", group.identity(dtype=torch.float64))
+        head = PoseHead(architecture.width, architecture.representation, group=group)
+        self.guess = architecture.mlp(width, head)
+        self._add_uncertainty(width, 0.03)
 
-    def normalise_to(self, samples: Samples) -> None:
-        features, poses = samples
-        varies = features.amax(0) > features.amin(0)
-        self.feature_mean.copy_(features.mean(0))
-        self.feature_std.copy_(features.std(0, correction=0).where(varies, 1))
-        self.reference.copy_(SE3.project(poses.mean(0)))
-        spread = (SE3.translation(poses) - SE3.translation(poses)[0]).var(0, correction=0).sum()
-        self.length.fill_(spread.sqrt().item() or 1.0)
+    def normalise_to(self, table: Table) -> None:
+        self._centre_features(*mean_and_deviation(table.feature_chunks()))
+        self._centre_poses(*mean_and_deviation(table.pose_chunks()))
+
+    def adapt_to(self, table: Table) -> None:
+        """Keep the scales that the weights were learned in, unless the data is far outside them."""
+        mean, deviation = mean_and_deviation(table.feature_chunks())
+        far = (mean - self.feature_mean).hypot(deviation) > _OUT_OF_RANGE * self.feature_std
+        if far.any():
+            warn(f"{far.sum()} features are far outside the checkpoint's range: rescaling them")
+            self._centre_features(
+                mean.where(far, self.feature_mean), deviation.where(far, self.feature_std)
+            )
+        mean, deviation = mean_and_deviation(table.pose_chunks())
+        distances = (mean - self.reference).hypot(deviation)[:3, 3:]
+        if distances.norm() > _OUT_OF_RANGE * self.length:
+            warn("the poses are far outside the checkpoint's range: centring on them")
+            self._centre_poses(mean, deviation)
+
+    def _centre_features(self, mean: Tensor, deviation: Tensor) -> None:
+        self.feature_mean.copy_(mean)
+        self.feature_std.copy_(deviation.where(deviation > 0, 1))
+
+    def _centre_poses(self, mean: Tensor, deviation: Tensor) -> None:
+        self.reference.copy_(self.group.project(mean))
+        self.length.fill_(deviation[:3, 3:].norm().item() or 1.0)
+
+    def _standardised(self, features: Tensor) -> Tensor:
+        return (features - self.feature_mean).div_(self.feature_std).to(self.length.dtype)
 
     def predict(self, features: Tensor) -> Prediction:
-        inputs = ((features - self.feature_mean) / self.feature_std).to(self.length.dtype)
-        pose = SE3.compose(self.reference, self._in_units(self.guess(inputs)))
+        # In parts, or a wide batch's copies in float64 would outweigh the model.
+        parts = features.split(max(1, _STANDARDISED_AT_ONCE // self.in_features))
+        inputs = torch.cat([self._standardised(part) for part in parts])
+        pose = self.group.compose(self.reference, self._in_units(self.guess(inputs)))
         return Prediction(pose[None], None if self.spread is None else self._gaussian(inputs, pose))
 
 
@@ -119,7 +166,7 @@ class KeypointNetwork(PoseNetwork):
     _EVIDENCE = 4 * KEYPOINTS + 4
 
     def __init__(self, architecture: Architecture) -> None:
-        super().__init__(architecture, synthetic.FEATURES, 0.3)
+        super().__init__(architecture, (KEYPOINTS, 3), 0.3)
         self.register_buffer("points", synthetic.object_points())
         head = PoseHead(architecture.width, architecture.representation, translation_scale=0.2)
         self.guess = architecture.mlp(3 * KEYPOINTS + 3, head)
@@ -178,8 +225,10 @@ def _standardised(offsets: Tensor, visible: Tensor) -> tuple[Tensor, Tensor]:
     return 1.5 * offsets / size[:, None], size
 
 
-def build_network(architecture: Architecture, in_features: int | None) -> PoseNetwork:
-    """For a file with this many features, or for None the synthetic task."""
-    if in_features is None:
+def build_network(
+    architecture: Architecture, feature_shape: tuple[int, ...] | None, rotations_only: bool = False
+) -> PoseNetwork:
+    """For a file whose rows of features have this shape, or for None the synthetic task."""
+    if feature_shape is None:
         return KeypointNetwork(architecture)
-    return FeatureNetwork(architecture, in_features)
+    return FeatureNetwork(architecture, feature_shape, SO3 if rotations_only else SE3)

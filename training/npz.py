@@ -1,73 +1,133 @@
 """The user's own data, from an .npz file. Nothing is ever unpickled."""
 
-import hashlib
+import lzma
+import math
 import zipfile
 import zlib
-from typing import NamedTuple
+from tokenize import TokenError
+from typing import IO, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from numpy.lib import format as npy
 
-from torchlie import SE3
+from .errors import UsageError, require_memory
+from .poses import Order, StoredPoses
+from .samples import Table
 
-from .errors import UsageError
-
-_UNREADABLE = (ValueError, EOFError, OSError, zipfile.BadZipFile, zlib.error, NotImplementedError)
-
-
-class Samples(NamedTuple):
-    features: Tensor  # (N, F)
-    poses: Tensor  # (N, 4, 4)
-
-    def rows(self, indices: Tensor | slice) -> "Samples":
-        return Samples(self.features[indices], self.poses[indices])
-
-    def fingerprint(self) -> str:
-        """Of the features alone, which are the same on every machine."""
-        return hashlib.sha256(self.features.contiguous().numpy().data).hexdigest()
+_UNREADABLE = (
+    *(ValueError, EOFError, OSError, TokenError, RuntimeError),
+    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
+)
+_CHECKED_AT_ONCE = 2**20
 
 
-def read_npz(path: str, *, needs_poses: bool = True) -> Samples:
-    """Checked samples in float64. Without ``needs_poses`` the poses are identities."""
-    features = _read_array(path, "features")
-    if features.dim() != 2 or 0 in features.shape:
-        raise UsageError(f"{path}: features must have shape (N, F), got {tuple(features.shape)}")
-    if len(bad := (~features.isfinite()).nonzero()):
-        row, column = bad[0].tolist()
-        value = features[row, column].item()
+class Layout(NamedTuple):
+    """Where a file keeps what. The fields are settings of ``PoseData``."""
+
+    features_key: str
+    poses_key: str
+    translations_key: str | None
+    quaternion_order: Order | None
+
+
+def read_table(path: str, layout: Layout, *, needs_poses: bool = True) -> Table:
+    """All of a file's rows, checked."""
+    name = layout.features_key
+    features = _read_array(path, name, "features_key")
+    if features.ndim < 2 or features.size == 0:
+        advice = f"save {name}[:, None]" if features.ndim == 1 and features.size else "add rows"
         raise UsageError(
-            f"{path}: features[{row}] holds {value} in column {column}: NaN or infinite"
+            f"{path}: {name} must have shape (N, F) or (N, ...), got {features.shape}: {advice}"
         )
-    if not needs_poses:
-        return Samples(features, SE3.identity(dtype=torch.float64).expand(len(features), 4, 4))
+    _require_finite(path, name, features)
+    poses = _read_poses(path, layout, len(features)) if needs_poses else None
+    return Table(path, features, poses, torch.arange(len(features)))
 
-    poses = _read_array(path, "poses")
-    if poses.shape[1:] not in ((4, 4), (3, 4)):
-        shape = tuple(poses.shape)
-        raise UsageError(f"{path}: poses must have shape (N, 4, 4) or (N, 3, 4), got {shape}")
-    if len(poses) != len(features):
-        raise UsageError(f"{path}: features has {len(features)} rows but poses has {len(poses)}")
+
+def _read_poses(path: str, layout: Layout, count: int) -> StoredPoses:
+    def read(name: str, setting: str) -> np.ndarray:
+        array = np.atleast_1d(_read_array(path, name, setting))
+        if len(array) != count:
+            raise UsageError(
+                f"{path}: {layout.features_key} has {count} rows but {name} has {len(array)}: "
+                "save one row for each sample, along the first axis of both"
+            )
+        return array
+
+    array, translations = read(layout.poses_key, "poses_key"), None
+    if array.ndim == 2:  # the check of matrices has its own word for NaN
+        _require_finite(path, layout.poses_key, array)
+    if name := layout.translations_key:
+        translations = read(name, "translations_key")
+        if translations.shape[1:] != (3,):
+            advice = f": save {name}.reshape(-1, 3)" if translations.size == 3 * count else ""
+            raise UsageError(
+                f"{path}: {name} must have shape (N, 3), got {translations.shape}{advice}"
+            )
+        _require_finite(path, name, translations)
+    poses = StoredPoses(array, translations, layout.quaternion_order)
     try:
-        SE3.validate(poses, name="poses")
+        poses.check(layout.poses_key)
     except ValueError as error:
         raise UsageError(f"{path}: {error}") from None
-    return Samples(features, SE3.project(poses))
+    return poses
 
 
-def _read_array(path: str, name: str) -> Tensor:
+def _require_finite(path: str, name: str, array: np.ndarray) -> None:
+    if array.dtype.kind != "f" or array.size == 0:
+        return
+    step = max(1, _CHECKED_AT_ONCE // array[0].size)
+    for start in range(0, len(array), step):
+        if not (finite := np.isfinite(array[start : start + step])).all():
+            row, *place = np.argwhere(~finite)[0]
+            raise UsageError(
+                f"{path}: {name}[{start + row}] holds {array[(start + row, *place)]} in column "
+                f"{', '.join(map(str, place))}: in every array, keep only the rows where "
+                f"numpy.isfinite({name}).reshape(len({name}), -1).all(1)"
+            )
+
+
+def _read_array(path: str, name: str, setting: str) -> np.ndarray:
     try:
         with open(path, "rb") as file:
             if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a whole .npz archive, as numpy.savez writes")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                if name not in archive:
-                    raise ValueError(f"no such array; the file has {', '.join(archive) or 'none'}")
-                array = np.asarray(archive[name])
+                raise ValueError(
+                    "it is not a whole .npz archive: write one with "
+                    'numpy.savez("data.npz", features=features, poses=poses)'
+                )
+            with zipfile.ZipFile(file) as archive:
+                members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
+                if name not in members:
+                    raise ValueError(
+                        f"no such array; the file has {', '.join(members) or 'none'}: "
+                        f"name the right one with --data.{setting}"
+                    )
+                with archive.open(members[name]) as member:
+                    _check_header(member, name, members[name].file_size)
+                    member.seek(0)
+                    return npy.read_array(member, allow_pickle=False)
     except _UNREADABLE as error:
         cause = getattr(error, "strerror", None) or error
         raise UsageError(f"{path}: cannot read {name}: {cause}") from None
-    if array.dtype.kind not in "fiub":
-        raise UsageError(f"{path}: {name} must hold real numbers, got dtype {array.dtype}")
-    return torch.from_numpy(array.astype(np.float64))
+
+
+def _check_header(member: IO[bytes], name: str, stored: int) -> None:
+    """Before NumPy allocates whatever the header declares."""
+    is_first_version = npy.read_magic(member) == (1, 0)
+    read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    shape, _, dtype = read(member)
+    if dtype.kind not in "fiub":
+        conversion = {
+            "O": f"numpy.stack({name}).astype(float)",
+            "c": f"numpy.stack([{name}.real, {name}.imag], -1)",
+            "V": f"numpy.lib.recfunctions.structured_to_unstructured({name})",
+        }.get(dtype.kind, f"{name}.astype(float)")
+        raise ValueError(f"{name} must hold real numbers, got dtype {dtype}: save {conversion}")
+    size = math.prod(shape) * dtype.itemsize
+    if size > stored:
+        raise ValueError(
+            f"it declares shape {shape}, {size / 2**30:.3g} GiB, but holds {stored:,} bytes: "
+            "the file is damaged, so save it again"
+        )
+    require_memory(size, "it", "save fewer rows, or a narrower dtype")

@@ -1,0 +1,45 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  fast_dev_run: false
+  max_epochs: 2
+  max_steps: -1
+  overfit_batches: 0.0
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 25
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  inference_mode: true
+  use_distributed_sampler: true
+  detect_anomaly: false
+  barebones: false
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs
+  enable_autolog_hparams: true
+model:
+  representation: twist
+  width: 4
+  depth: 1
+  refinements: 3
+  test_refinements: 6
+  uncertainty: false
+  learning_rate: 0.004
+  weight_decay: 0.01
+data:
+  path: data.npz
+  batch_size: 8
+  batches_per_epoch: 5
+  validation_size: 2000
+  test_size: 10000
+  noise: 1.0
+  hidden_fraction: 0.15
+  validation_fraction: 0.1
+  test_fraction: 0.2
+  split_seed: 3

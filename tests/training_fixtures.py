@@ -1,0 +1,42 @@
+"""Running torchlie-train in the tests' own process. They load this as a plugin."""
+
+import os
+import sys
+
+import pytest
+from matplotlib.figure import Figure
+
+from torchlie_training import outputs
+from torchlie_training.__main__ import main
+
+
+@pytest.fixture
+def pictures():
+    """Ask for this to have report.png drawn, which takes longer than a tiny run."""
+
+
+@pytest.fixture
+def train(tmp_path, monkeypatch, request):
+    """Run the command in this process, in an empty folder."""
+    if "pictures" not in request.fixturenames:
+        monkeypatch.setattr(outputs, "draw_report", lambda *_: Figure(figsize=(1, 1)))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", os.environ.copy())
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["torchlie-train", *map(str, arguments)])
+        main()
+
+    return run
+
+
+@pytest.fixture
+def refusal(train, capsys):
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit, match="2"):
+            train(*arguments)
+        [line] = capsys.readouterr().err.splitlines()
+        return line
+
+    return run

@@ -1,0 +1,18 @@
+"""Progress for a log file, where a bar would redraw itself thousands of times."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+
+class LineAnEpoch(Callback):
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        line = f"epoch {trainer.current_epoch + 1}: step {trainer.global_step}"
+        line += f" of {module.schedule.steps}"
+        if module.history:
+            latest = module.history[-1]
+            line += f", validation median {latest['rotation_median_deg']:.3f} deg"
+            if "translation_median" in latest:
+                line += f" and {latest['translation_median']:.3g}"
+        if trainer.is_global_zero:
+            print(line, flush=True)

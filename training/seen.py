@@ -1,0 +1,77 @@
+"""Which rows a model has learned from, so that no test scores them, whatever file they come in.
+
+A row is known by a hash of its features' values. It is also known once rounded to float32 or
+float16, or if what was learned is its rounding, but not if the two merely round alike.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .errors import UsageError, warn
+from .samples import Table
+
+_ROUNDED = 1  # the lowest bit of a hash marks a rounded copy
+
+
+class Seen(NamedTuple):
+    """Sorted hashes, (n,) in int64."""
+
+    training: Tensor = torch.zeros(0, dtype=torch.int64)
+    validation: Tensor = torch.zeros(0, dtype=torch.int64)  # rows held out of a training file
+
+    def joined(self, other: "Seen") -> "Seen":
+        return Seen(*(torch.cat(pair).unique() for pair in zip(self, other, strict=True)))
+
+
+def hash_rows(table: Table) -> Tensor:
+    found = [np.zeros(0, np.int64)]
+    for chunk in table.feature_chunks():
+        found.append(_hashes(chunk))
+        found += [_hashes(copy) | _ROUNDED for copy in _roundings(chunk, table.features.dtype)]
+    return torch.from_numpy(np.unique(np.concatenate(found)))
+
+
+def without_seen(table: Table, *seen: Tensor, remedy: str) -> Table:
+    """The rows that are in none of these hashes, with a warning if that is not all of them."""
+    known = np.unique(torch.cat(seen).numpy())
+    if len(known) == 0:
+        return table
+    is_new = []
+    for chunk in table.feature_chunks():
+        exact = _hashes(chunk)
+        rounded = map(_hashes, _roundings(chunk, table.features.dtype))
+        forms = np.stack([exact, exact | _ROUNDED, *rounded])
+        nearest = known[known.searchsorted(forms).clip(max=len(known) - 1)]
+        is_new.append((nearest != forms).all(0))
+    unseen = table.subset(torch.from_numpy(np.concatenate(is_new)))
+    if unseen.size == 0:
+        raise UsageError(f"{table.path}: all {table.size} rows were used in training: {remedy}")
+    if unseen.size < table.size:
+        warn(
+            f"{table.path}: {table.size - unseen.size} of {table.size} rows were used in training, "
+            f"so only the other {unseen.size} are scored"
+        )
+    return unseen
+
+
+def _roundings(chunk: np.ndarray, stored: np.dtype) -> Iterator[np.ndarray]:
+    if np.can_cast(stored, np.float16):
+        return
+    values = torch.from_numpy(chunk)
+    yield values.float().half().double().numpy()
+    if not np.can_cast(stored, np.float32):
+        yield values.float().double().numpy()
+        with np.errstate(over="ignore"):  # NumPy rounds to float16 in one step, torch in two
+            half = chunk.astype(np.float16)
+        yield half.astype(np.float64)
+
+
+def _hashes(chunk: np.ndarray) -> np.ndarray:
+    rows = chunk + 0.0  # turns -0 into 0
+    digests = b"".join(hashlib.sha256(row).digest()[:8] for row in rows)
+    return np.frombuffer(digests, "<i8") & ~_ROUNDED

@@ -1,0 +1,181 @@
+"""Which rows of the user's files train, validate and test a model."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from .errors import UsageError, warn
+from .npz import Layout, read_table
+from .samples import Table, mean_and_deviation
+from .seen import Seen, hash_rows, without_seen
+from .streams import SPLIT, generator
+
+_SPLIT_SETTINGS = ("split_seed", "validation_fraction", "test_fraction")
+_PARTS = ("validation", "test")
+
+
+class Provenance(NamedTuple):
+    """What a checkpoint knows of its data. ``checkpoints.py`` describes the fields."""
+
+    fingerprint: str = ""
+    pose_fingerprint: str = ""
+    validation_fingerprint: str = ""
+    held_out: tuple[str, ...] = ()
+    seen: Seen | None = Seen()
+    seen_before: Seen = Seen()
+    moments: tuple[torch.Tensor, torch.Tensor] | None = None
+
+
+class Split(NamedTuple):
+    validation: Table
+    test: Table
+    training: Table
+
+
+@dataclass
+class Files:
+    """The files that ``settings`` name. ``stored`` are a checkpoint's data settings."""
+
+    settings: dict[str, Any]
+    stored: dict[str, Any] | None
+    provenance: Provenance
+
+    def read(self, setting: str = "path", *, needs_poses: bool = True) -> Table:
+        layout = Layout._make(self.settings[name] for name in Layout._fields)
+        return read_table(self.settings[setting], layout, needs_poses=needs_poses)
+
+    def for_fit(self, *, resumes: bool) -> tuple[Split, Provenance]:
+        table, old = self.read(), self.provenance
+        fingerprint, pose_fingerprint = table.fingerprint(), table.pose_fingerprint()
+        if resumes:
+            if fingerprint != old.fingerprint or old.pose_fingerprint not in ("", pose_fingerprint):
+                raise UsageError(
+                    f"{table.path} is not the data that the checkpoint was trained on: to "
+                    "fine-tune on it, give the checkpoint as --init_from"
+                )
+            self._require_the_stored_split()
+            held_out, before = old.held_out, old.seen_before
+        else:
+            held_out = tuple(part for part in _PARTS if not self.settings[f"{part}_path"])
+            before = self._all_seen(table)
+        validation, test, training = _split(table, self.settings, held_out)
+        seen = _seen_in(validation, training)
+
+        validation = self._scored("validation", validation, before.training, own=[seen.training])
+        test = self._scored("test", test, *before, own=list(seen))
+        new = Provenance(
+            fingerprint, pose_fingerprint, validation.fingerprint(), held_out, seen, before
+        )
+        return Split(validation, test, training), new
+
+    def for_test(self) -> Table:
+        """The unseen rows of the file that this command names, or else the run's test rows."""
+        self._refuse_new("validation_path")
+        uses_test_path = self._is_new("test_path") or (
+            self.settings["test_path"] and not self._is_new("path")
+        )
+        table = self.read("test_path" if uses_test_path else "path")
+        remedy = "name a file of other samples with --data.test_path"
+        if table.fingerprint() != self.provenance.fingerprint:
+            return without_seen(table, *self._all_seen(table), remedy=remedy)
+        self._require_the_stored_split()
+        if self.settings["test_path"] and not uses_test_path:  # the training file has moved
+            return without_seen(self.read("test_path"), *self._all_seen(table), remedy=remedy)
+        if "test" not in self.provenance.held_out:
+            raise UsageError(f"{table.path}: the checkpoint was trained on this file: {remedy}")
+        test = _split(table, self.settings, self.provenance.held_out).test
+        return without_seen(test, *self.provenance.seen_before, remedy=remedy)
+
+    def for_predict(self) -> Table:
+        self._refuse_new("validation_path", "test_path")
+        return self.read(needs_poses=False)
+
+    def _is_new(self, setting: str) -> bool:
+        """Whether it names a file, and not the one that the checkpoint has there."""
+        assert self.stored is not None
+        path, before = self.settings[setting], self.stored[setting]
+        return bool(path) and not (before and Path(path).resolve() == Path(before).resolve())
+
+    def _refuse_new(self, *settings: str) -> None:
+        for setting in filter(self._is_new, settings):
+            raise UsageError(f"this command does not read data.{setting}: use --data.path")
+
+    def _scored(
+        self, part: str, held_out: Table, *before: torch.Tensor, own: list[torch.Tensor]
+    ) -> Table:
+        """A part's own file if it has one, else its held-out rows."""
+        remedy = f"name a file of other samples with --data.{part}_path"
+        if self.settings[f"{part}_path"]:
+            return without_seen(self.read(f"{part}_path"), *before, *own, remedy=remedy)
+        if held_out.size == 0:
+            raise UsageError(f"this run held out no {part} rows: {remedy}")
+        return without_seen(held_out, *before, remedy=remedy)
+
+    def _require_the_stored_split(self) -> None:
+        assert self.stored is not None
+        for name in _SPLIT_SETTINGS:
+            if self.settings[name] != self.stored[name]:
+                raise UsageError(
+                    f"the checkpoint was trained with data.{name} {self.stored[name]}, and another "
+                    "split would score rows that it trained on: leave that setting out"
+                )
+
+    def _all_seen(self, table: Table) -> Seen:
+        """By the checkpoint, and by those that it was fine-tuned from. ``table`` is at hand."""
+        seen = self.provenance.seen or self._seen_by_version_1(table)
+        return seen.joined(self.provenance.seen_before)
+
+    def _seen_by_version_1(self, table: Table) -> Seen:
+        """It kept no hashes of rows, so find its file: ``table``, or where the file used to be."""
+        assert self.stored is not None
+        held_out, moments = self.provenance.held_out, self.provenance.moments
+        with suppress(UsageError):
+            validation, _, training = _split(table, self.stored, held_out)
+            if moments is not None and _has_mean(training, *moments):
+                return _seen_in(validation, training)
+        with suppress(UsageError):
+            layout = Layout._make(self.stored[name] for name in Layout._fields)
+            original = read_table(self.stored["path"], layout, needs_poses=False)
+            if original.fingerprint() == self.provenance.fingerprint:
+                validation, _, training = _split(original, self.stored, held_out)
+                return _seen_in(validation, training)
+        warn(
+            f"cannot check that these rows are new to the checkpoint: it is of version 1, and its "
+            f"training data is no longer in {self.stored['path']}"
+        )
+        return Seen()
+
+
+def as_rotations(table: Table) -> Table:
+    assert table.poses is not None
+    return replace(table, poses=replace(table.poses, drop_translations=True))
+
+
+def _split(table: Table, settings: dict[str, Any], held_out: tuple[str, ...]) -> Split:
+    count = table.size
+    sizes = [
+        max(1, round(count * settings[f"{part}_fraction"])) if part in held_out else 0
+        for part in _PARTS
+    ]
+    if sum(sizes) >= count:
+        raise UsageError(
+            f"{table.path}: holding out {sum(sizes)} of {count} rows leaves none to train on: add "
+            "rows, or lower data.validation_fraction and data.test_fraction"
+        )
+    order = torch.randperm(count, generator=generator(SPLIT, settings["split_seed"]))
+    parts = order.split([*sizes, count - sum(sizes)])
+    return Split._make(table.subset(part.sort().values) for part in parts)
+
+
+def _seen_in(validation: Table, training: Table) -> Seen:
+    return Seen(hash_rows(training), hash_rows(validation))
+
+
+def _has_mean(table: Table, mean: torch.Tensor, deviation: torch.Tensor) -> bool:
+    """To a small part of the standard error: rounding stays within it, and other rows do not."""
+    found = mean_and_deviation(table.feature_chunks())[0]
+    tolerance = 0.02 * deviation / table.size**0.5
+    return found.shape == mean.shape and bool(((found - mean).abs() <= tolerance).all())
