@@ -36,3 +36,11 @@ def fresh_backends(monkeypatch):
     monkeypatch.setattr(selection, "_fused", {})
     monkeypatch.setattr(dispatch, "_plans", {})
     monkeypatch.setattr(dispatch, "_launchers", {})
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """The outputs of each fused kernel that is run."""
+    seen, run = [], dispatch.Plan.run
+    monkeypatch.setattr(dispatch.Plan, "run", lambda *args: seen.append(run(*args)) or seen[-1])
+    return seen

@@ -29,6 +29,11 @@ def value_and_gradients(function, inputs, cotangent=None):
     return [result.detach(), *grads]
 
 
+def plus_a_sum(function):
+    """So that the result has a gradient even if the function's part of it is lost or constant."""
+    return lambda *inputs: function(*inputs) + inputs[0].sum()
+
+
 def assert_all_close(results, expected, eps=None):
     """To within ``eps`` epsilons of the results' dtype: by default, a long calculation's worth."""
     for result, truth in zip(results, expected, strict=True):

@@ -3,6 +3,7 @@
 import math
 import multiprocessing
 import platform
+import re
 import threading
 
 import pytest
@@ -11,7 +12,6 @@ from torch.utils.data import DataLoader
 
 import torchlie
 from torchlie import SE3
-from torchlie.backends import dispatch
 from torchlie.backends.kernel import OPERATIONS
 from torchlie.backends.llvm import jit
 from torchlie.backends.plan import Variant
@@ -164,6 +164,84 @@ def test_dataloader_workers(method):
     assert torch.equal(result, collate_poses(twists))
 
 
+@pytest.mark.skipif(platform.system() != "Linux", reason="needs fork")
+@pytest.mark.parametrize("before_the_fork", ["pass", "import torchlie"])
+def test_a_fork_before_the_first_kernel(before_the_fork):
+    code = f"""if True:
+        import os, signal, torch
+        {before_the_fork}
+        torch.set_num_threads(2)
+        torch.ones(10**6).sin()  # starts the thread pool
+        if os.fork() == 0:
+            signal.alarm(60)
+            from torchlie import SE3, active_backend
+            xi = torch.zeros(4096, 6)
+            print(active_backend(xi), SE3.exp(xi)[-1].trace().item(), flush=True)
+            os._exit(0)
+        os.wait()
+    """
+    assert run_python("-c", code, OMP_NUM_THREADS=None).stdout == "llvm 4.0\n"
+
+
+def test_the_longest_formulas_on_a_small_thread_stack():
+    code = """if True:
+        import threading, torch
+        from torchlie import Sim3, use_backend
+        def gradient(function, x):
+            return torch.autograd.grad(function(x.requires_grad_()).sin().sum(), x)[0]
+        def work():
+            for function, shape in ((Sim3.left_jacobian_inverse, (7,)), (Sim3.project, (4, 4))):
+                x = torch.rand(5000, *shape, dtype=torch.float64)
+                found = gradient(function, x)
+                with use_backend("torch"):
+                    print(torch.allclose(found[-9:], gradient(function, x[-9:])))
+        threading.stack_size(128 * 1024)
+        threading.Thread(target=work).start()
+    """
+    assert run_python("-c", code, OMP_NUM_THREADS="2").stdout == "True\nTrue\n"
+
+
+def test_a_long_formula_for_windows_has_a_small_frame_and_calls_what_is_there():
+    target = jit.Target("x86_64-pc-windows-msvc", "skylake-avx512", "+avx512f")
+    kernel = OPERATIONS["Sim3.left_jacobian_inverse"].kernel((0,))
+    variant = Variant(kernel, ((7,), (7, 7)), torch.float64, (False, False), (False,))
+    if platform.machine() not in ("x86_64", "AMD64"):
+        pytest.skip("needs llvmlite's x86-64 target")
+    assembly = target.machine().emit_assembly(jit.parse(variant, target))
+    frames = [int(size) for size in re.findall(r"\.seh_stackalloc (\d+)", assembly)]
+    assert 0 < sum(frames) < 32 * 1024
+    called = set(re.findall(r"(?:callq\s+|movabsq\s+\$)([a-z_]\w+)", assembly))
+    provided = {"work", "tasks", "malloc", "free", "memcpy", "memset", "__chkstk"}
+    assert "malloc" in called
+    assert {name for name in called if not re.match("__(real|[xyz]mm)", name)} <= provided
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "torch._C._functorch.unwrap_if_dead",
+        "torch._C._are_functorch_transforms_active",
+        "torch._subclasses.functional_tensor.FunctionalTensor",
+        "torch.utils._python_dispatch._is_in_torch_dispatch_mode",
+    ],
+)
+def test_a_private_name_of_torch_goes(name):
+    code = f"""if True:
+        import warnings, torch
+        kept = {name}
+        del {name}
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            from torchlie import SE3, active_backend
+            {name} = kept  # for torch's own use
+            xi = torch.full((6,), 0.5, requires_grad=True)
+            SE3.log(SE3.exp(xi)).sum().backward()
+        print(len(seen), {name!r} in str(seen[0].message), active_backend(xi))
+        print(torch.allclose(xi.grad, torch.ones(6)))
+    """
+    assert run_python("-c", code).stdout == "1 True torch\nTrue\n"
+
+
 _X86 = {"baseline": ("x86-64", ""), "avx2": ("haswell", "+avx,+avx2,+fma")}
 
 
@@ -201,10 +279,6 @@ def test_kernels_compile_for_aarch64(name, shape):
 
 
 @over(KERNELS)
-def test_a_kernel_is_one_launch(case, monkeypatch):
-    launches, run = [], dispatch.Plan.run
-    monkeypatch.setattr(
-        dispatch.Plan, "run", lambda *args: launches.append(run(*args)) or launches[-1]
-    )
+def test_a_kernel_is_one_launch(case, launches):
     value_and_gradients(case.function, case.inputs((3,)))
     assert [len(outputs) for outputs in launches] == [1, len(case.kinds)]

@@ -8,10 +8,10 @@ import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
 import torchlie
-from torchlie import SE3
-from torchlie.autograd import SE3Exp, SE3Log
+from torchlie import SE3, SO2
+from torchlie.autograd import SE3Exp, SE3Log, SO2Exp
 
-from .helpers import assert_all_close, value_and_gradients
+from .helpers import assert_all_close, plus_a_sum, run_python, value_and_gradients
 from .table import CASES, GROUPS, every_case, named, over
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
@@ -59,7 +59,8 @@ def test_compile_with_a_dynamic_batch(case):
 def test_dynamo_captures_a_whole_graph(case):
     inputs = case.inputs((3,))
     compiled = torch.compile(Calls(case.function), fullgraph=True, backend="eager")
-    assert_all_close([compiled(*inputs)], [case.function(*inputs)])
+    expected = value_and_gradients(case.function, inputs)
+    assert_all_close(value_and_gradients(compiled, inputs), expected)
 
 
 def pose_loss(xi, target):
@@ -104,6 +105,46 @@ def test_compile_around_torch_func():
     assert_all_close([compiled(xi)], [gradients(xi)])
 
 
+def test_forward_mode_under_a_compiler():
+    """In a process of its own, since the fault to fear is a crash."""
+    code = """if True:
+        import torch
+        from tests.table import named
+        for case in named("SO3.exp", "SE2.between", "SO2.interpolate"):
+            first, *rest = case.inputs(())
+            jacobian = torch.func.jacfwd(lambda x: case.function(x, *rest))
+            compiled = torch.compile(jacobian, backend="aot_eager", fullgraph=True)
+            torch.testing.assert_close(compiled(first), jacobian(first))
+            torch.compiler.reset()
+            print(case.id)
+    """
+    assert len(run_python("-c", code).stdout.split()) == 3
+
+
+@pytest.mark.parametrize("compiler", ["eager", "aot_eager"])
+@pytest.mark.parametrize("function", [SO2.exp, lambda x: SO2Exp.apply(x)], ids=["exp", "apply"])
+def test_a_compiled_function_obeys_the_choice_of_backend(function, compiler, launches):
+    compiled = torch.compile(Calls(function), fullgraph=True, backend=compiler)
+    for name, expected in [("auto", 2), ("torch", 0), ("llvm", 2), ("torch", 0)]:
+        angle = torch.randn(3, 1, requires_grad=True)
+        launches.clear()
+        with torchlie.use_backend(name):
+            result = compiled(angle)
+        result.sum().backward()
+        assert len(launches) == expected
+
+
+def test_the_backend_is_chosen_inside_a_compiled_function(launches):
+    def function(angle):
+        with torchlie.use_backend("torch"):
+            rotation = SO2.exp(angle)
+        return SO2.log(rotation)
+
+    angle = torch.rand(3, 1)
+    assert_all_close([torch.compile(function, fullgraph=True, backend="aot_eager")(angle)], [angle])
+    assert [outputs[0].shape for outputs in launches] == [(3, 1)]
+
+
 @over(SAMPLE)
 def test_export_needs_no_torchlie(case):
     inputs = tuple(case.inputs((9,)))
@@ -116,13 +157,15 @@ def test_export_needs_no_torchlie(case):
     assert_all_close(value_and_gradients(program.module(), inputs), expected)
 
 
-def test_strict_export():
+@pytest.mark.parametrize("function", [SE3.exp, lambda xi: SE3Exp.apply(xi)], ids=["exp", "apply"])
+def test_strict_export(function):
     xi = torch.randn(3, 6)
-    program = torch.export.export(Calls(SE3.exp), (xi,), strict=True)
+    program = torch.export.export(Calls(function), (xi,), strict=True)
     stored = io.BytesIO()
     torch.export.save(program, stored)
     assert "torchlie" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
-    assert_all_close([torch.export.load(stored).module()(-xi)], [SE3.exp(-xi)])
+    results = value_and_gradients(torch.export.load(stored).module(), [-xi])
+    assert_all_close(results, value_and_gradients(SE3.exp, [-xi]))
 
 
 @over(named("SE3.exp", "SE3.log", "SE3.act", "SO2.log", "SO2.project", "Sim3.scale"))
@@ -149,4 +192,5 @@ def test_jit_trace_is_right_or_refuses(case):
     traced = torch.jit.trace(Calls(case.function), case.inputs((2,)), check_trace=False)
     inputs = case.inputs((5,))
     with torch.jit.optimized_execution(False):
-        assert_all_close([traced(*inputs)], [case.function(*inputs)])
+        results = value_and_gradients(plus_a_sum(traced), inputs)
+    assert_all_close(results, value_and_gradients(plus_a_sum(case.function), inputs))

@@ -9,14 +9,18 @@ from torch import func
 from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
+from torch.utils.checkpoint import (
+    CheckpointPolicy,
+    checkpoint,
+    create_selective_checkpoint_contexts,
+)
 
 import torchlie
-from torchlie import SE3
+from torchlie import SE2, SE3
 from torchlie.autograd import SE3Exp
 
 from . import oracles
-from .helpers import assert_all_close, value_and_gradients
+from .helpers import assert_all_close, plus_a_sum, value_and_gradients
 from .table import GROUPS, every_case, every_group, named, over, tangents
 
 
@@ -152,14 +156,18 @@ def test_constructors_follow_the_default_device(group):
         group.validate(group.random(2, device="cpu"))
 
 
-def test_selective_checkpointing():
+@pytest.mark.parametrize("in_backward", ["llvm", "torch"])
+@pytest.mark.parametrize("policy", list(CheckpointPolicy)[:4], ids=lambda policy: policy.name)
+def test_selective_checkpointing(policy, in_backward, backend):
     def loss(xi):
-        return SE3.log(SE3.inverse(SE3.exp(xi)))
+        return SE3.log(SE3.inverse(SE3.exp(2 * xi))).square().sum()
 
-    context = partial(create_selective_checkpoint_contexts, [torch.ops.aten.mm.default])
-    kept = partial(checkpoint, loss, use_reentrant=False, context_fn=context)
-    xi = [torch.randn(3, 6)]
-    assert_all_close(value_and_gradients(kept, xi), value_and_gradients(loss, xi))
+    context = partial(create_selective_checkpoint_contexts, lambda *args, **kwargs: policy)
+    xi = (0.3 * torch.randn(3, 6)).requires_grad_()
+    result = checkpoint(loss, xi, use_reentrant=False, context_fn=context)
+    with torchlie.use_backend(in_backward):
+        result.backward()
+    assert_all_close([xi.grad], [8 * xi.detach()])
 
 
 def test_a_first_call_under_a_default_device():
@@ -169,11 +177,76 @@ def test_a_first_call_under_a_default_device():
     assert_all_close([result], [oracles.exp(SE3, xi.transpose(0, 1))])
 
 
-@pytest.mark.parametrize("mode", ["real", "fake", "symbolic"])
-def test_make_fx_bakes_in_nothing(mode):
-    graph = make_fx(lambda xi: SE3.exp(xi), tracing_mode=mode)(torch.randn(3, 6))
+def recorded(function, inputs, **options):
+    return make_fx(lambda *xs: function(*xs), **options)(*inputs)
+
+
+@every_case
+def test_a_recorded_graph_has_the_eager_gradient(case):
+    graph, inputs = recorded(case.function, case.inputs((3,))), case.inputs((3,))
+    expected = value_and_gradients(plus_a_sum(case.function), inputs)
+    assert_all_close(value_and_gradients(plus_a_sum(graph), inputs), expected)
+
+
+DERIVATIVES = {
+    "backward": lambda f, x: torch.autograd.functional.jacobian(f, x),
+    "twice": lambda f, x: torch.autograd.functional.hessian(lambda y: f(y).sin().sum(), x),
+    "batched": lambda f, x: torch.autograd.functional.jacobian(f, x, vectorize=True),
+    "jacrev": lambda f, x: func.jacrev(f)(x),
+    "jacfwd": lambda f, x: func.jacfwd(f)(x),
+    "dual": lambda f, x: torch.autograd.functional.jacobian(
+        f, x, vectorize=True, strategy="forward-mode"
+    ),
+    "vmap": lambda f, x: func.vmap(f)(torch.stack([x, x / 2])),
+    "vmap-grad": lambda f, x: func.vmap(func.grad(lambda y: f(y).sum()))(torch.stack([x, x / 2])),
+}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"tracing_mode": "fake"}, {"tracing_mode": "symbolic"}, {"pre_dispatch": True}],
+    ids=["real", "fake", "symbolic", "pre_dispatch"],
+)
+def test_a_recorded_graph_under_every_kind_of_derivative(options, backend):
+    def function(xi):
+        return SE2.act(SE2.exp(xi), xi[..., 1:])
+
+    first, xi = torch.randn(2, 2, 3, dtype=torch.float64)
+    graph = recorded(function, [first], **options)
+    for name, derivative in DERIVATIVES.items():
+        if name in ("dual", "batched") and "symbolic" in options.values():
+            continue  # torch's old vmap has no rule for its own sym_size
+        assert_all_close(
+            [derivative(plus_a_sum(graph), xi)], [derivative(plus_a_sum(function), xi)]
+        )
+
+
+def test_a_recorded_backward_pass_can_be_differentiated(backend):
+    def gradient(xi, graph=False):
+        return torch.autograd.grad(SE3.exp(xi).square().sum(), xi, create_graph=graph)[0]
+
+    first, xi = (torch.randn(2, 6, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    expected = value_and_gradients(plus_a_sum(partial(gradient, graph=True)), [xi])
+    replayed = plus_a_sum(recorded(gradient, [first]))
+    assert_all_close(value_and_gradients(replayed, [xi]), expected)
+
+
+def test_a_recorded_graph_obeys_the_choice_of_backend(launches):
     xi = torch.randn(3, 6)
-    assert_all_close([graph(xi)], [SE3.exp(xi)])
+    graph = recorded(SE3.exp, [xi])
+    launches.clear()
+    with torchlie.use_backend("torch"):
+        graph(xi)
+    assert not launches
+    graph(xi)
+    assert launches
+
+
+def test_linearize_and_functionalize():
+    xi, direction = torch.randn(2, 3, dtype=torch.float64)
+    value, slope = func.jvp(lambda x: oracles.exp(SE2, x), (xi,), (direction,))
+    assert_all_close([func.linearize(SE2.exp, xi)[1](direction)], [slope])
+    assert_all_close([func.functionalize(SE2.exp)(xi)], [value])
 
 
 @pytest.mark.parametrize("pose_batch", [(4, 1), (), (1, 5000)], ids=str)

@@ -9,6 +9,7 @@ import torchlie
 from torchlie import SE3, SO2, SO3
 from torchlie.backends import dispatch
 from torchlie.backends.kernel import OPERATIONS
+from torchlie.backends.self_check import check_against_torch
 
 from . import exact, oracles
 from .helpers import assert_all_close, run_python, value_and_gradients
@@ -79,24 +80,54 @@ def as_on_a_gpu(fresh_backends, monkeypatch):
     monkeypatch.setattr(triton_backend, "needs_check", lambda device: True)
 
 
-@over(named("SE3.log", "SO3.log", "SE2.log", "SE3.act", "Sim3.minus-left", "SO3.to_euler-ZXZ"))
-@pytest.mark.usefixtures("as_on_a_gpu")
-def test_sound_kernels_pass_their_first_check(case):
-    assert_agrees(case.function, case.inputs((2, 1), (2, 3), dtype=torch.float32))
-    assert len(dispatch._launchers) == 2
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_every_kernel_passes_its_first_check(name, dtype):
+    for variant in cubins.variants(OPERATIONS[name], dtype):
+        launcher = triton_backend.compile_kernel(variant, torch.device(DEVICE))
+        assert check_against_torch(launcher, variant, torch.device(DEVICE)) > 0.9
 
 
 @pytest.mark.usefixtures("as_on_a_gpu")
 @pytest.mark.parametrize(
-    "wrong_product, cause",
-    [("tl.no_such_function({}, {})", "no_such"), ("{} * {} * 1.01", "differs")],
+    "wrong_root, cause", [("tl.no_such_function({})", "no_such"), ("tl.sqrt({}) * 1.01", "differs")]
 )
-def test_a_faulty_kernel_warns_once_and_falls_back(wrong_product, cause, monkeypatch):
-    monkeypatch.setitem(triton_backend._EXPRESSIONS, "mul", wrong_product)
-    with pytest.warns(RuntimeWarning, match=f"(?s)its triton back end.*{cause}") as seen:
+def test_a_faulty_kernel_warns_once_and_costs_no_other(wrong_root, cause, monkeypatch, launches):
+    monkeypatch.setitem(triton_backend._ROUNDED[torch.float32], "sqrt", wrong_root)
+    xi = torch.randn(4, 6)
+    with pytest.warns(RuntimeWarning, match=f"(?s)triton back end for SE3.exp .*{cause}") as seen:
+        poses = [SE3.exp(xi.to(DEVICE)) for _ in range(2)]
+    assert len([w for w in seen if "back end" in str(w.message)]) == 1
+    assert_all_close(poses, [oracles.exp(SE3, xi.double())] * 2)
+    assert_agrees(SE3.inverse, poses[:1])
+    launches.clear()
+    SE3.inverse(SE3.exp(xi.to(DEVICE)))
+    assert len(launches) == 1
+
+
+@pytest.mark.usefixtures("as_on_a_gpu")
+def test_a_triton_that_can_compile_nothing_warns_once(monkeypatch):
+    def refuse(variant):
+        raise RuntimeError("Failed to find C compiler")
+
+    monkeypatch.setattr(triton_backend, "jit_function", refuse)
+    with pytest.warns(RuntimeWarning, match="its triton back end .*C compiler") as seen:
         assert_agrees(lambda xi: SE3.inverse(SE3.exp(xi)), [torch.randn(4, 6)])
     assert len([w for w in seen if "back end" in str(w.message)]) == 1
     assert torchlie.active_backend(torch.zeros(1, device=DEVICE)) == "torch"
+
+
+@pytest.mark.usefixtures("as_on_a_gpu")
+def test_a_passing_lack_of_memory_costs_one_call(monkeypatch):
+    def run_out(*args):
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(triton_backend, "check_against_torch", run_out)
+        assert_agrees(SO2.exp, [torch.randn(4, 1)])
+    assert not dispatch._launchers
+    assert_agrees(SO2.exp, [torch.randn(4, 1)])
+    assert all(dispatch._launchers.values())
+    assert len(dispatch._launchers) == 2
 
 
 @pytest.mark.usefixtures("fresh_backends")

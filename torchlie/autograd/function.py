@@ -21,6 +21,7 @@ from ..backends.torch_internals import (
 
 # The differentiable call of each operation, by name.
 CALLS: dict[str, Callable[..., Tensor]] = {}
+_APPLY: dict[str, Callable[..., Tensor]] = {}
 
 
 class FormulaFunction(torch.autograd.Function):
@@ -57,30 +58,29 @@ def differentiable(
 
     Unless one is given, its Function class is made on first use, which keeps the import quick.
     """
-    name, kernel = operation.name, operation.forward
-    apply: Callable[..., Tensor]
+    name = operation.name
 
     def first_apply(*tensors: Tensor) -> Tensor:
-        nonlocal apply
         title = "".join(word[0].upper() + word[1:] for word in re.split("[._]", operation.label))
         members = {"_operation": operation, "_call": call}
-        apply = bare_apply(function or type(title, (FormulaFunction,), members))
-        return apply(*tensors)
+        _APPLY[name] = bare_apply(function or type(title, (FormulaFunction,), members))
+        return _APPLY[name](*tensors)
 
+    # It captures the name alone: Dynamo cannot wrap our objects for a layer made while it traces.
     def call(*tensors: Tensor) -> Tensor:
         if is_dynamo_compiling():
             from . import dynamo
 
-            return dynamo.call(name, *tensors)
+            return dynamo.call(name, preference.name, *tensors)
         if is_transforming() or is_exporting():
-            return evaluate(kernel, tensors)[0]
+            return evaluate(OPERATIONS[name].forward, tensors)[0]
         try:
             tensors = (*map(unwrap_if_dead, tensors),)
         except TypeError:
-            kernel.check(tensors)
-        return apply(*tensors)
+            OPERATIONS[name].forward.check(tensors)
+        return _APPLY[name](*tensors)
 
-    apply, CALLS[name] = first_apply, call
+    _APPLY[name], CALLS[name] = first_apply, call
     return call
 
 
@@ -90,17 +90,15 @@ def _passes(operation: Operation) -> tuple[Callable[..., Any], Callable[..., Any
     keeps_result = operation.keeps_result
 
     def forward(ctx: Any, *tensors: Tensor) -> Tensor:
+        ctx.backend = preferred = preference.name
         if is_dynamo_compiling():
             from . import dynamo
 
-            ctx.backend = None
-            [result] = dynamo.run(name, (), *tensors)
+            [result] = dynamo.run(name, (), preferred, *tensors)
+        elif is_intercepting():
+            [result] = run_pass(OPERATIONS[name], (), tensors, preferred)
         else:
-            ctx.backend = preferred = preference.get()
-            if is_intercepting():
-                [result] = run_pass(OPERATIONS[name], (), tensors, preferred)
-            else:
-                [result] = run(OPERATIONS[name].forward, tensors, preferred)
+            [result] = run(OPERATIONS[name].forward, tensors, preferred)
         ctx.save_for_backward(*((*tensors, result) if keeps_result else tensors))
         return result
 
@@ -110,9 +108,9 @@ def _passes(operation: Operation) -> tuple[Callable[..., Any], Callable[..., Any
         if is_dynamo_compiling():
             from . import dynamo
 
-            grads = dynamo.run(name, wanted, *tensors)
+            grads = dynamo.run(name, wanted, ctx.backend, *tensors)
         else:
-            grads = run_pass(OPERATIONS[name], wanted, tensors, ctx.backend or preference.get())
+            grads = run_pass(OPERATIONS[name], wanted, tensors, ctx.backend)
         if len(wanted) == arity:
             return (*grads,)
         return (grads[0], None) if wanted == (0,) else (None, grads[0])
@@ -130,7 +128,7 @@ def run_pass(
     if is_grad_enabled() or is_transforming():  # the pass is itself being differentiated
         return evaluate(operation.kernel(gradients), tensors)
     if is_intercepting():
-        from ..backends.custom_op import run_recorded
+        from .custom_op import run_recorded
 
         return run_recorded(operation, gradients, tensors, preferred)
     return run(operation.kernel(gradients), tensors, preferred)

@@ -70,6 +70,29 @@ def broadcast_batches(where: str, batches: Sequence[Shape]) -> Shape:
     return tuple(result)
 
 
+def warn(message: str) -> None:
+    """A warning that does not break a compiled graph."""
+    if torch.compiler.is_dynamo_compiling():
+        from . import compiling
+
+        compiling.warn(message)
+    else:
+        warnings.warn(message, stacklevel=3)
+
+
+def pairs_all_with_all(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Whether each batch shape is repeated along an axis of the other, as (B, 1) and (B,)."""
+    rank = max(len(first), len(second))
+    first, second = [(1,) * (rank - len(batch)) + checkable(batch) for batch in (first, second)]
+    repeats = [(_is_one(m), _is_one(n)) for m, n in zip(first, second, strict=True)]
+    return (True, False) in repeats and (False, True) in repeats
+
+
+def _is_one(size: int) -> bool:
+    # A symbolic size is never 1, and asking would constrain an export.
+    return isinstance(size, int) and bool(size == 1)
+
+
 def promoted_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
     first, *others = [tensor.dtype for tensor in tensors]
     return reduce(torch.promote_types, [dtype for dtype in others if dtype != first], first)

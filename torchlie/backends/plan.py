@@ -30,7 +30,10 @@ class Variant(NamedTuple):
 
 
 class Launcher(NamedTuple):
-    """``start(outer, inner, *inputs, *outputs)``, on addresses or else on tensors."""
+    """``start(outer, inner, *inputs, *outputs)``, on addresses or else on tensors.
+
+    It returns something true if it found no memory to work in.
+    """
 
     start: Callable[..., Any]
     rows_per_task: int
@@ -154,7 +157,9 @@ class Plan:
                 advise_huge_pages(output)
             outputs.append(output)
             addresses.append(output.data_ptr())
-        self._start(*self._extent, *(addresses if self._takes_addresses else (*tensors, *outputs)))
+        operands = addresses if self._takes_addresses else (*tensors, *outputs)
+        if self._start(*self._extent, *operands):
+            raise MemoryError(f"{self._grid.variant.kernel.label}: out of memory")
         return outputs if self._is_final else list(map(self._finish, range(len(outputs)), outputs))
 
     def _repack(self, tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -7,14 +7,24 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from types import ModuleType
 
 import torch
 
-_NAMES = ("auto", "llvm", "triton", "torch")
+from . import forks  # noqa: F401 - it must see every fork from now on
 
-preference = ContextVar("torchlie_backend", default=os.environ.get("TORCHLIE_BACKEND") or "auto")
+_NAMES = ("auto", "llvm", "triton", "torch")
+_DEFAULT = os.environ.get("TORCHLIE_BACKEND") or "auto"
+
+
+class _Preference(threading.local):
+    """Not a context variable, which Dynamo cannot watch."""
+
+    def __init__(self) -> None:
+        self.name = _DEFAULT
+
+
+preference = _Preference()
 
 # The fused back ends that have been asked for: the module, or None once it has failed.
 _fused: dict[str, ModuleType | None] = {}
@@ -37,11 +47,11 @@ def use_backend(name: str) -> Iterator[None]:
     the back end that its forward pass preferred.
     """
     _check_name(name, "use_backend: the back end")
-    token = preference.set(name)
+    before, preference.name = preference.name, name
     try:
         yield
     finally:
-        preference.reset(token)
+        preference.name = before
 
 
 def backend_for(device: torch.device, preferred: str) -> str:
@@ -72,8 +82,12 @@ def fused_backend(name: str) -> ModuleType | None:
 
 def give_up(name: str, error: Exception) -> None:
     _fused[name] = None
+    warn_of_fallback(f"its {name} back end", error)
+
+
+def warn_of_fallback(what: str, error: Exception) -> None:
     warnings.warn(
-        f"torchlie cannot use its {name} back end ({type(error).__name__}: {error}). "
+        f"torchlie cannot use {what} ({type(error).__name__}: {error}). "
         "It falls back to the torch back end, which is as accurate but slower.",
         RuntimeWarning,
         stacklevel=2,

@@ -9,9 +9,17 @@ from ..formulas.linalg import Shape
 from .plan import Grid, Launcher, Plan, Variant
 from .tensors import evaluate
 
+# The check is to find wrong code, not a last digit.
+_EPSILONS = 4096
+_NUDGES = 3
+_LEEWAY = 16
 
-def check_against_torch(launcher: Launcher, variant: Variant, device: torch.device) -> None:
-    """Raise unless the kernel agrees, on fixed inputs that fill one task and part of the next."""
+
+def check_against_torch(launcher: Launcher, variant: Variant, device: torch.device) -> float:
+    """Raise unless the kernel agrees, on fixed inputs that fill one task and part of the next.
+
+    Gives the share of rows that were steady enough to tell a wrong kernel from a right one.
+    """
     kernel, rows = variant.kernel, launcher.rows_per_task + 3
     summed = {i for i, s in zip(kernel.gradients, variant.summed_outputs, strict=False) if s}
     inputs = []
@@ -23,11 +31,31 @@ def check_against_torch(launcher: Launcher, variant: Variant, device: torch.devi
 
     grid = Grid(kernel, kernel.check(inputs), inputs)
     results = Plan(grid, inputs, launcher).run(inputs) or []
-    tolerance = 4096 * torch.finfo(variant.dtype).eps  # finds wrong code, not a last digit
-    for result, expected in zip(results, evaluate(kernel, inputs), strict=True):
-        error = ((result - expected).abs().max() / expected.abs().max().clamp(min=1)).item()
-        if not error <= tolerance:
-            raise ArithmeticError(f"{kernel.label} differs from the torch back end by {error:.3g}")
+    others = [evaluate(kernel, _nudged(inputs, seed)) for seed in range(_NUDGES)]
+    shares = []
+    for result, expected, *nudged in zip(results, evaluate(kernel, inputs), *others, strict=True):
+        rank = expected.dim() - 2
+        size = _row_maximum(expected, rank).clamp(min=1)
+        # Where the last digits of the inputs matter, as by a small pivot, those of the steps do.
+        unsteady = _row_maximum(torch.stack(nudged, -1) - expected.unsqueeze(-1), rank + 1)
+        error = _row_maximum(result - expected, rank)
+        tolerance = _EPSILONS * torch.finfo(variant.dtype).eps * size + _LEEWAY * unsteady
+        if (wrong := ~(error <= tolerance) & tolerance.isfinite()).any():
+            worst = (error / size)[wrong].max().item()
+            raise ArithmeticError(f"{kernel.label} differs from the torch back end by {worst:.3g}")
+        shares.append((tolerance < 0.005 * size).float().mean().item())
+    return min(shares)
+
+
+def _row_maximum(values: Tensor, rank: int) -> Tensor:
+    return values.abs().flatten(-rank).amax(-1)
+
+
+def _nudged(inputs: list[Tensor], seed: int) -> list[Tensor]:
+    """Each entry changed by a few epsilons."""
+    generator = torch.Generator().manual_seed(seed)
+    noises = [torch.randn(x.shape, device="cpu", generator=generator).to(x) for x in inputs]
+    return [x + 2 * torch.finfo(x.dtype).eps * x * n for x, n in zip(inputs, noises, strict=True)]
 
 
 def _sample(shape: Shape, rows: int, seed: int) -> Tensor:

@@ -39,7 +39,7 @@ def evaluate(kernel: Kernel, tensors: Sequence[Tensor], unobserved: bool = False
     call = kernel.check(tensors)
     dtype = working_dtype(call.dtype)
     inputs = [_planes(t.to(dtype), len(s)) for t, s in zip(tensors, call.shapes, strict=True)]
-    constants, instructions = _schedule(kernel, call.shapes, dtype)
+    constants, instructions = _schedule(kernel, call.shapes, dtype, unobserved)
     program = program_of(kernel, call.shapes, dtype)
 
     values: list[Any] = [*chain(*inputs), *[None] * len(program.steps)]
@@ -68,14 +68,6 @@ def evaluate(kernel: Kernel, tensors: Sequence[Tensor], unobserved: bool = False
     return results
 
 
-def evaluate_in_function(
-    kernel: Kernel, tensors: Sequence[Tensor], unobserved: bool = False
-) -> list[Tensor]:
-    """Without views: autograd forbids changing one in place once a Function has returned it."""
-    results = evaluate(kernel, tensors, unobserved)
-    return results if kernel.gradients else [results[0].detach()]
-
-
 def _planes(tensor: Tensor, rank: int) -> Sequence[Tensor]:
     """Each entry of the elements as a contiguous tensor of batch shape."""
     axes = range(tensor.dim())
@@ -96,7 +88,7 @@ def _summed(value: Tensor, call: Call, output: int) -> Tensor:
 
 @cache
 def _schedule(
-    kernel: Kernel, shapes: tuple[Shape, ...], dtype: torch.dtype
+    kernel: Kernel, shapes: tuple[Shape, ...], dtype: torch.dtype, unobserved: bool
 ) -> tuple[dict[int, float], list[_Instruction]]:
     """The constants, and calls that free each temporary as soon as it has served."""
     program = program_of(kernel, shapes, dtype)
@@ -104,7 +96,7 @@ def _schedule(
     for output, numbers in enumerate(program.outputs):
         for entry, number in enumerate(numbers):
             slots[number].append((output, entry))
-    calls = _calls(program)
+    calls = _calls(program, unobserved)
     calls |= {number: (lambda value: value, (number,)) for number in slots if number not in calls}
 
     instructions: list[_Instruction] = []
@@ -118,16 +110,22 @@ def _schedule(
     return constants, instructions[::-1]
 
 
-def _calls(program: Program) -> dict[int, tuple[Callable[..., Tensor], tuple[int, ...]]]:
+def _calls(
+    program: Program, unobserved: bool
+) -> dict[int, tuple[Callable[..., Tensor], tuple[int, ...]]]:
     """A torch function for each step, with products that serve one sum folded into it."""
     uses = Counter(i for step in program.steps for i in step.args)
     uses.update(i for numbers in program.outputs for i in numbers)
     calls: dict[int, tuple[Callable[..., Tensor], tuple[int, ...]]] = {}
+    # Compiled, the forward-mode derivative of addcmul with value=-1 crashes torch.
+    folds = _MULTIPLY_ADD if unobserved else ("add",)
     for number, (op, args, constant) in program.numbered_steps():
         if constant is not None:
             continue
         calls[number] = (torch.detach if op == "correction" else getattr(torch, op), args)
-        for addend, product in {"add": [args, args[::-1]], "sub": [args]}.get(op, []):
+        if op not in folds:
+            continue
+        for addend, product in [args, args[::-1]] if op == "add" else [args]:
             if uses[product] == 1 and product in calls and calls[product][0] is torch.mul:
                 calls[number] = (_MULTIPLY_ADD[op], (addend, *calls.pop(product)[1]))
                 break

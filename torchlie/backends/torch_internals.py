@@ -1,33 +1,71 @@
-"""Every use of torch's private API, in one place to look at when torch changes."""
+"""Every use of torch's private API, in one place to look at when torch changes.
 
+Should a name go, every operation runs as plain tensor operations, which need none of them.
+"""
+
+import warnings
 from collections.abc import Callable
+from operator import attrgetter
+from typing import Any
 
 import torch
-from torch._subclasses.fake_tensor import FakeTensor
-from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.autograd import forward_ad
 from torch.utils import _python_dispatch
 
+_missing: list[str] = []
+
+
+def _private(path: str) -> Any:
+    try:
+        return attrgetter(path)(torch)
+    except AttributeError:
+        _missing.append(f"torch.{path}")
+        return None
+
+
 # What the compiler stands in for an ordinary tensor.
-STAND_IN_TYPES = (FakeTensor, FunctionalTensor)
+STAND_IN_TYPES = (
+    _private("_subclasses.fake_tensor.FakeTensor"),
+    _private("_subclasses.functional_tensor.FunctionalTensor"),
+)
 
 # A tensor that outlived a torch.func transform, freed of its wrapper.
-unwrap_if_dead = torch._C._functorch.unwrap_if_dead
-is_batched_gradient = torch._C._functorch.is_legacy_batchedtensor
+unwrap_if_dead = _private("_C._functorch.unwrap_if_dead")
+is_batched_gradient = _private("_C._functorch.is_legacy_batchedtensor")
+below_autograd = _private("_C._AutoDispatchBelowAutograd")
 
-_functorch_is_active = torch._C._are_functorch_transforms_active
-_jit_is_tracing = torch._C._is_tracing
-_dispatch_mode_count = torch._C._len_torch_dispatch_stack
+_functorch_is_active = _private("_C._are_functorch_transforms_active")
+_jit_is_tracing = _private("_C._is_tracing")
+_dispatch_mode_count = _private("_C._len_torch_dispatch_stack")
+_dispatch_modes = _private("utils._python_dispatch._get_current_dispatch_mode_stack")
+_private("utils._python_dispatch._is_in_torch_dispatch_mode")
+_private("autograd.forward_ad._current_level")
+
+if _missing:
+    warnings.warn(
+        f"torchlie does not find {', '.join(_missing)} in torch {torch.__version__}. It falls "
+        "back to the torch back end, which is as accurate but slower. Upgrade torchlie.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def is_transforming() -> bool:
-    """Whether torch.func, forward-mode AD or jit.trace has to see every arithmetic step."""
+    """Whether torch.func, forward-mode AD or jit.trace may have to see every arithmetic step."""
+    if _missing:
+        return True
     return forward_ad._current_level >= 0 or _functorch_is_active() or _jit_is_tracing()
 
 
 def is_intercepting() -> bool:
-    """Whether a dispatch mode (fake tensors, make_fx, a compiler) is recording operators."""
+    """Whether a dispatch mode (fake tensors, make_fx, a compiler) may be recording operators."""
+    if _missing:
+        return True
     return _python_dispatch._is_in_torch_dispatch_mode or _dispatch_mode_count() > 0
+
+
+def is_checkpointing_selectively() -> bool:
+    return any(type(mode).__module__ == "torch.utils.checkpoint" for mode in _dispatch_modes())
 
 
 def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., torch.Tensor]:

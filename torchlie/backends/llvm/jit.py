@@ -1,7 +1,6 @@
 """From LLVM IR to a function that Python can call."""
 
 import ctypes
-import os
 import platform
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 import torch
 
+from ..forks import is_forked
 from ..plan import Launcher, Variant
 from .loops import ROWS_PER_TASK, build_module
 
@@ -44,19 +44,19 @@ llvm.initialize_native_asmprinter()
 if llvm.llvm_version_info < (20,):
     llvm.initialize()
 llvm.check_jit_execution()
+if platform.system() == "Windows":  # where a frame of over a page calls this
+    llvm.add_symbol(
+        "__chkstk", ctypes.cast(ctypes.CDLL("ntdll")["__chkstk"], ctypes.c_void_p).value
+    )
 
 target = Target(
     llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 )
-
-# Kernels read this on each call. OpenMP's pool does not survive a fork, so a child goes without.
-_parallel_for = ctypes.c_void_p(_find_parallel_for())
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: setattr(_parallel_for, "value", 0))
+_parallel_for = _find_parallel_for()
 
 
 def parse(variant: Variant, target: Target) -> Any:
-    ir = build_module(variant, target.lanes, ctypes.addressof(_parallel_for))
+    ir = build_module(variant, target.lanes, _parallel_for, ctypes.addressof(is_forked))
     ir.triple = target.triple
     # A context of its own keeps the module clear of other users of llvmlite, such as Numba.
     return llvm.parse_assembly(str(ir), llvm.create_context())
@@ -70,7 +70,7 @@ def compile_kernel(variant: Variant, device: torch.device) -> Launcher:
     engine = llvm.create_mcjit_compiler(parse(variant, target), target.machine())
     engine.finalize_object()
     operands = len(variant.shared_inputs) + len(variant.summed_outputs)
-    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (2 + operands))
+    signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * (2 + operands))
     start: Any = signature(engine.get_function_address("start"))
     start.engine = engine  # owns the machine code
     return Launcher(start, ROWS_PER_TASK, takes_addresses=True)

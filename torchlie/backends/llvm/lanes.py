@@ -10,6 +10,8 @@ from llvmlite import ir
 from ..elementary import mantissa_bits
 
 INT32, INT64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+BYTE = ir.IntType(8)
+BYTES = BYTE.as_pointer()
 
 
 class Lanes:
@@ -21,6 +23,7 @@ class Lanes:
         self.stored = DOUBLE if dtype == torch.float64 else ir.FloatType()
         self.itemsize = dtype.itemsize
         self.vector = ir.VectorType(DOUBLE, count)
+        self.vector_bytes = 8 * count
 
     def operations(self) -> dict[str, Callable[..., Any]]:
         b = self.builder

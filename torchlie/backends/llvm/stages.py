@@ -2,7 +2,7 @@
 
 A formula is one long chain of dependent steps, too long for a processor to see past, so it would
 wait on latencies. In a short loop it overlaps the vectors of the block. Values that later stages
-need wait on the stack.
+need wait in the workspace.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,6 +13,7 @@ from llvmlite import ir
 
 from ...formulas.program import Program
 from .lanes import INT64, Lanes
+from .workspace import Workspace
 
 VECTORS_PER_BLOCK = 8
 _STEPS_PER_STAGE = 56
@@ -35,6 +36,7 @@ def loop(b: ir.IRBuilder, start: Any, stop: Any, step: int = 1) -> Iterator[Any]
 
 def run_in_stages(
     lanes: Lanes,
+    workspace: Workspace,
     program: Program,
     vectors: Any,
     load: Callable[[Any], list[Any]],
@@ -54,7 +56,7 @@ def run_in_stages(
     last_stage = {i: k for k, stage in enumerate(stages) for _, step in stage for i in step.args}
     last_stage |= {i: count - 1 for output in program.outputs for i in output}
 
-    waiting = _Waiting(b)
+    waiting = _Waiting(lanes, workspace)
     for k, stage in enumerate(stages):
         with loop(b, INT64(0), vectors) as vector:
             prefetch(vector, slice(k, None, count))
@@ -68,28 +70,29 @@ def run_in_stages(
 
 
 class _Waiting:
-    """Stack slots for values between stages, reused so that they stay in the nearest cache."""
+    """Slots for values between stages, reused so that they stay in the nearest cache."""
 
-    def __init__(self, builder: ir.IRBuilder) -> None:
-        self.b = builder
-        self.slots: dict[int, Any] = {}
-        self.free: list[Any] = []
+    def __init__(self, lanes: Lanes, workspace: Workspace) -> None:
+        self.b, self.lanes, self.workspace = lanes.builder, lanes, workspace
+        self.slots: dict[int, tuple[int, ir.Type]] = {}  # the offset and type of each value
+        self.free: list[int] = []
 
     def fetch(self, values: dict[int, Any], numbers: tuple[int, ...], vector: Any) -> list[Any]:
         for i in numbers:
             if i not in values:
-                values[i] = self.b.load(self.b.gep(self.slots[i], [vector]))
+                values[i] = self.b.load(self._place(i, vector))
         return [values[i] for i in numbers]
 
     def keep(self, needed: set[int], values: dict[int, Any], vector: Any) -> None:
-        self.free += [self.slots.pop(i) for i in sorted(self.slots.keys() - needed)]
+        self.free += [self.slots.pop(i)[0] for i in sorted(self.slots.keys() - needed)]
         for i in sorted((needed & values.keys()) - self.slots.keys()):
-            self.slots[i] = self._slot(values[i].type)
-            self.b.store(values[i], self.b.gep(self.slots[i], [vector]))
+            if not self.free:
+                self.free = [self.workspace.reserve(VECTORS_PER_BLOCK * self.lanes.vector_bytes)]
+            self.slots[i] = (self.free.pop(0), values[i].type)
+            self.b.store(values[i], self._place(i, vector))
 
-    def _slot(self, kind: ir.Type) -> Any:
-        for index, slot in enumerate(self.free):
-            if slot.allocated_type == kind:
-                return self.free.pop(index)
-        with self.b.goto_entry_block():
-            return self.b.alloca(kind, VECTORS_PER_BLOCK)
+    def _place(self, number: int, vector: Any) -> Any:
+        # One stride for all types, or a slot's new value would overwrite old ones yet to be read.
+        offset, kind = self.slots[number]
+        place = self.b.gep(self.workspace.at(offset, self.lanes.vector), [vector])
+        return self.b.bitcast(place, kind.as_pointer())
