@@ -53,6 +53,7 @@ _KINDS = {
     "cloud": lambda g, batch: _normal(5, g.dim)(g, batch),
     "quaternion": _normal(4),
     "angles": _normal(3),
+    "two_angles": lambda g, batch: 90 * _normal(2)(g, batch),
     "columns": _normal(6),
 }
 
@@ -103,6 +104,20 @@ def _cases(g):
     def scale(a):
         return a[..., :dim, :dim].det() ** (1 / dim)
 
+    def geodesic(a, b, t):
+        return a @ exp(t[..., None] * log(a.inverse() @ b))
+
+    def mean(a, weights):
+        return oracles.mean(g, a.movedim(-3, 0), weights.movedim(-1, 0))
+
+    def straight(a, b, t):
+        position = torch.lerp(a[..., :dim, dim], b[..., :dim, dim], t[..., None])
+        return oracles.join(geodesic(a, b, t)[..., :dim, :dim], position)
+
+    def separate_mean(a, weights):
+        position = (weights[..., None] * a[..., :dim, dim]).sum(-2) / weights.sum(-1, keepdim=True)
+        return oracles.join(mean(a, weights)[..., :dim, :dim], position)
+
     yield case("exp", "tangent", exp)
     yield case("log", "element", log)
     yield case("hat", "tangent", partial(oracles.hat, g))
@@ -122,21 +137,12 @@ def _cases(g):
     yield case("left_jacobian_inverse", "tangent", lambda xi: jacobian(xi).inverse())
     yield case("right_jacobian_inverse", "tangent", lambda xi: jacobian(-xi).inverse())
     yield case("project", "matrix", partial(oracles.project, g))
-    yield case(
-        "interpolate",
-        "element element positive",
-        lambda a, b, t: a @ exp(t[..., None] * log(a.inverse() @ b)),
-        is_kernel=False,
-    )
+    yield case("interpolate", "element element positive", geodesic, is_kernel=False)
     yield case("cumulative_compose", "sequence", _running_products, is_kernel=False, dim=-1)
-    yield case(
-        "mean",
-        "sequence weights",
-        lambda a, weights: oracles.mean(g, a.movedim(-3, 0), weights.movedim(-1, 0)),
-        is_kernel=False,
-        dim=-1,
-    )
+    yield case("mean", "sequence weights", mean, is_kernel=False, dim=-1)
     if g.matrix_size > dim:
+        yield case("interpolate", "element element positive", straight, False, separate=True)
+        yield case("mean", "sequence weights", separate_mean, False, dim=-1, separate=True)
         is_scaled = g is Sim3
         yield case("from_rotation_translation", "rotation point", oracles.join, not is_scaled)
         yield case(
@@ -150,8 +156,29 @@ def _cases(g):
         yield case("align_points", "cloud cloud", partial(_aligned, g), False, aligner)
     if g is Sim3:
         yield case("scale", "element", scale)
+    from_scipy, to_scipy = oracles.scipy_matrix, oracles.scipy_vector
+    if g is SE3:
+        yield case(
+            "from_translation_quaternion",
+            "point quaternion",
+            lambda t, q: oracles.join(from_scipy("from_quat", q), t),
+            is_kernel=False,
+            order="xyzw",
+        )
+        yield case(
+            "to_translation_quaternion",
+            "element",
+            lambda a: torch.cat([a[:, :3, 3], to_scipy("as_quat", a[:, :3, :3], True)], -1),
+            is_kernel=False,
+            function=lambda a: torch.cat(g.to_translation_quaternion(a, order="xyzw"), -1),
+        )
     if g is SO3:
-        from_scipy, to_scipy = oracles.scipy_matrix, oracles.scipy_vector
+        in_degrees = {"seq": "ZYX", "degrees": True}
+        two_axes = partial(from_scipy, "from_euler", "zx", degrees=True)
+        yield case("from_euler", "two_angles", two_axes, False, seq="zx", degrees=True)
+        yield case(
+            "to_euler", "element", partial(to_scipy, "as_euler", **in_degrees), False, **in_degrees
+        )
         for order in ("xyzw", "wxyz"):
             layout = {"scalar_first": order == "wxyz"}
             from_quat = partial(from_scipy, "from_quat", **layout)

@@ -1,6 +1,7 @@
 """Conversions, projection, alignment, running products, means and random elements."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -194,3 +195,87 @@ def test_sim3_from_its_parts():
     a = Sim3.from_rotation_translation(rotation, translation, scale)
     parts = [Sim3.rotation(a), Sim3.translation(a), Sim3.scale(a)]
     assert_all_close(parts, [rotation, translation.expand(4, 3), scale])
+
+
+@pytest.mark.parametrize("seq", sorted({s[:n] for s in EULER_SEQUENCES for n in (1, 2)} | {"xyz"}))
+def test_euler_angles_about_fewer_axes_and_in_degrees(seq):
+    angles = 1000 * torch.randn(7, len(seq), dtype=F64)
+    for degrees in (False, True):
+        expected = oracles.scipy_matrix("from_euler", seq, angles, degrees=degrees)
+        assert_all_close([SO3.from_euler(seq, angles, degrees)], [expected], eps=4096)
+    with pytest.raises(ValueError, match=rf"angles must have shape \(\.\.\., {len(seq)}\)"):
+        SO3.from_euler(torch.zeros(4), seq)
+
+
+def test_one_angle_needs_no_axis_and_whole_turns_cost_no_digits():
+    quarter = torch.tensor([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])
+    assert_all_close([SO3.from_euler("z", torch.tensor(36090.0), degrees=True)], [quarter], eps=1)
+    assert SO3.to_euler(quarter @ quarter, "xyz", degrees=True).tolist() == [0, 0, 180]
+    for seq in ("", "xx", "xY", "xyzx", "w"):
+        with pytest.raises(ValueError, match="seq must be up to three"):
+            SO3.from_euler(torch.zeros(len(seq)), seq)
+
+
+def test_a_translation_and_quaternion_share_no_memory_with_the_pose():
+    pose = SE3.random(4)
+    t, q = SE3.to_translation_quaternion(pose, order="wxyz")
+    again = SE3.from_translation_quaternion(t.double(), -3 * q, order="wxyz")
+    t.zero_()
+    SE3.validate(again, tolerance=1e-14)
+    assert_all_close([pose], [again], eps=8)
+
+
+def rubbish_values(dtype):
+    return torch.tensor([-math.inf, math.nan, 0.0, torch.finfo(dtype).max], dtype=dtype)
+
+
+@every_group
+@pytest.mark.parametrize("separate", [False, True])
+def test_the_weightless_are_left_out_of_a_mean(group, separate, dtype):
+    a = oracles.exp(group, tangents(group, torch.rand(3))).to(dtype)
+    weights, size = torch.rand(3, dtype=dtype), group.matrix_size
+    rubbish = rubbish_values(dtype)[:, None, None].expand(-1, size, size)
+    padded = [torch.cat([rubbish, a]), torch.cat([0 * rubbish[:, 0, 0].isnan(), weights])]
+    value, *gradients = value_and_gradients(partial(group.mean, separate=separate), padded)
+    expected = value_and_gradients(partial(group.mean, separate=separate), [a, weights])
+    assert_all_close([value, *(g[4:] for g in gradients)], expected)
+    assert not any(g[:4].any() for g in gradients)
+    for mask in (padded[1] > 0, (padded[1] > 0).long()):
+        assert_all_close([group.mean(padded[0], mask)], [group.mean(a)])
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("scale", [False, True])
+def test_the_weightless_are_left_out_of_an_alignment(dim, scale, dtype):
+    inputs = [*torch.randn(2, 5, dim, dtype=dtype), torch.rand(5, dtype=dtype)]
+    rubbish = rubbish_values(dtype)[:, None].expand(-1, dim)
+    extras = [rubbish, rubbish.roll(1, 0), torch.zeros(4, dtype=dtype)]
+    padded = [torch.cat(pair) for pair in zip(extras, inputs, strict=True)]
+    align = partial(align_points, scale=scale)
+    value, *gradients = value_and_gradients(align, padded)
+    assert_all_close([value, *(g[4:] for g in gradients)], value_and_gradients(align, inputs))
+    assert not any(g[:4].any() for g in gradients)
+    for mask in (padded[2] > 0, (padded[2] > 0).to(torch.uint8)):
+        assert_all_close([align(*padded[:2], mask)], [align(*inputs[:2])])
+
+
+@every_group
+def test_a_sample_with_no_weight_gives_the_identity_and_spoils_no_other(group, backend):
+    weights = torch.tensor([[0.0, 0, 0, 0], [1, 2, 3, 0]], dtype=F64)
+    a = oracles.exp(group, tangents(group, torch.rand(4)))
+    source, target = torch.randn(2, 4, group.dim, dtype=F64)
+    for function, shared in [
+        (lambda a, w: group.mean(a.expand(len(w), -1, -1, -1), w, dim=1), a),
+        (lambda s, w: align_points(s, target, w, scale=group is Sim3), source),
+    ]:
+        result = function(shared, weights)
+        assert torch.equal(result[0], torch.eye(result.shape[-1], dtype=F64))
+        both = value_and_gradients(function, [shared, weights], torch.ones_like(result))
+        alone = value_and_gradients(function, [shared, weights[1:]], torch.ones_like(result[1:]))
+        assert_all_close([both[1], both[2][1:], both[2][0]], [*alone[1:], weights[0]])
+        assert gradcheck(partial(function, shared), weights[1:].requires_grad_(), fast_mode=True)
+
+
+def test_weights_with_a_stray_axis_get_a_warning():
+    with pytest.warns(UserWarning, match=r"pass \(\.\.\., N\)"):
+        align_points(*torch.randn(2, 5, 3), torch.rand(5, 1))

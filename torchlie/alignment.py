@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from ._weights import checked_weights, is_tame, normalised
 from .backends.checks import (
     Argument,
     broadcast_batches,
-    check_float_tensor,
     check_same_device,
     checkable,
     promoted_dtype,
+    warn,
     working_dtype,
 )
 from .groups import SE2, SE3
@@ -26,15 +27,24 @@ def align_points(
     or in SE2, (..., 3, 3); with ``scale`` its block is ``sR``, as in Sim3. It is never a
     reflection. Where the points leave a rotation free (they are collinear or coincide) it is one
     of the minimisers, and where they give no positive scale, s is 1. Gradients stay finite.
+
+    Weights may be a mask. A pair with no weight is left out even if it is NaN or infinite, and
+    with no weight at all the result is the identity.
     """
     given = _checked(source, target, weights)
     dtype = promoted_dtype(given)
+    is_weighted = weights is not None
     if weights is None:
         weights = torch.ones_like(source[..., 0])
     source, target, weights = torch.broadcast_tensors(
         *[x.to(working_dtype(dtype)) for x in (source, target, weights.unsqueeze(-1))]
     )
-    weights = weights / weights.sum(-2, keepdim=True)
+    if is_weighted:
+        weights, replaced = normalised(weights, is_tame(source) & is_tame(target))
+        replaced = replaced | (weights == 0).all(-2, keepdim=True)
+        source, target = source.masked_fill(replaced, 0), target.masked_fill(replaced, 0)
+    else:
+        weights = weights / weights.sum(-2, keepdim=True)
     source_centre, source = _centred(source, weights)
     target_centre, target = _centred(target, weights)
 
@@ -71,8 +81,9 @@ def _checked(source: Tensor, target: Tensor, weights: Tensor | None) -> list[Ten
         )
     given, batches = [source, target], [source.shape[:-1], target.shape[:-1]]
     if weights is not None:
-        check_float_tensor(where, "weights", weights)
-        given.append(weights)
+        given.append(checked_weights(where, weights))
+        if checkable(weights.shape)[-2:] == (*count, 1) != (1, 1):
+            warn(f"{where}: weights (..., N, 1) are N problems of equal weights; pass (..., N)")
         batches.append(weights.shape)
     check_same_device(where, given)
     broadcast_batches(where, batches)

@@ -5,14 +5,20 @@ from typing import ClassVar
 from torch import Tensor
 
 from ..autograd import SE2Exp, SE2Log, SE3Exp, SE3Log, Sim3Exp, Sim3Log
-from ..backends.checks import Argument, broadcast_batches, check_float_tensor, check_same_device
+from ..backends.checks import (
+    Argument,
+    broadcast_batches,
+    check_float_tensor,
+    check_same_device,
+    promoted_dtype,
+)
 from ..formulas.affine import AffineFormulas
 from ..formulas.se2 import se2
 from ..formulas.se3 import se3
 from ..formulas.sim3 import sim3
 from .base import LieGroup
 from .operations import Calls, define
-from .rotations import SO2, SO3
+from .rotations import SO2, SO3, Order
 
 
 class AffineGroup(LieGroup):
@@ -73,6 +79,24 @@ class SE3(AffineGroup):
     _functions = (SE3Exp, SE3Log)
     _rotations = SO3
     _normals = 7
+
+    @classmethod
+    def from_translation_quaternion(cls, t: Tensor, q: Tensor, *, order: Order) -> Tensor:
+        """Translations (..., 3) and quaternions (..., 4) of any length to (..., 4, 4)."""
+        where = "SE3.from_translation_quaternion"
+        Argument("t", ((3,),)).check(where, t)
+        Argument("q", ((4,),)).check(where, q)
+        check_same_device(where, [t, q])
+        broadcast_batches(where, [t.shape[:-1], q.shape[:-1]])
+        # Widened first, or a float64 pose would be orthonormal to float32's digits only.
+        rotation = SO3.from_quaternion(q.to(promoted_dtype([t, q])), order=order)
+        return cls.from_rotation_translation(rotation, t)
+
+    @classmethod
+    def to_translation_quaternion(cls, a: Tensor, *, order: Order) -> tuple[Tensor, Tensor]:
+        """Poses (..., 4, 4) to new translations (..., 3) and unit quaternions (..., 4), w >= 0."""
+        cls._element.check("SE3.to_translation_quaternion", a)
+        return cls.translation(a).clone(), SO3.to_quaternion(cls.rotation(a), order=order)
 
 
 class Sim3(AffineGroup):

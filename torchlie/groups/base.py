@@ -136,9 +136,14 @@ class LieGroup:
         return cls._calls["project"](m)
 
     @classmethod
-    def interpolate(cls, a: Tensor, b: Tensor, t: float | Tensor) -> Tensor:
-        """``a exp(t log(a⁻¹ b))``, (..., n, n). ``t`` is a number or a tensor of batch shape."""
-        return sequences.interpolate(cls, a, b, t)
+    def interpolate(
+        cls, a: Tensor, b: Tensor, t: float | Tensor, *, separate: bool = False
+    ) -> Tensor:
+        """``a exp(t log(a⁻¹ b))``, (..., n, n). ``t`` is a number or a tensor of batch shape.
+
+        That is a screw motion. With ``separate`` the translation follows a straight line.
+        """
+        return sequences.interpolate(cls, a, b, t, separate)
 
     @classmethod
     def cumulative_compose(cls, a: Tensor, dim: int = 0) -> Tensor:
@@ -146,13 +151,17 @@ class LieGroup:
         return sequences.cumulative_compose(cls, a, dim)
 
     @classmethod
-    def mean(cls, a: Tensor, weights: Tensor | None = None, dim: int = 0) -> Tensor:
+    def mean(
+        cls, a: Tensor, weights: Tensor | None = None, dim: int = 0, *, separate: bool = False
+    ) -> Tensor:
         """The bi-invariant mean over a batch axis: the m with ``Σ wᵢ log(m⁻¹ aᵢ) = 0``.
 
         ``weights`` is (N,) along that axis, or broadcasts against the batch shape. They need
-        not sum to one.
+        not sum to one, and may be a mask. An element with no weight is left out even if it is NaN,
+        and with no weight at all the mean is the identity. With ``separate`` the translation is
+        the plain mean of the translations.
         """
-        return sequences.mean(cls, a, weights, dim)
+        return sequences.mean(cls, a, weights, dim, separate)
 
     @classmethod
     def identity(

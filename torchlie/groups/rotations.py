@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..autograd import SO2Exp, SO2Log, SO3Exp, SO3Log
+from ..backends.checks import Argument, widened
 from ..formulas import conversions
 from ..formulas.conversions import EULER_SEQUENCES, QUATERNION_ORDERS
 from ..formulas.linalg import Shape
@@ -59,15 +60,29 @@ class SO3(LieGroup):
         return cls._calls["to_quaternion " + _checked_order(order)](a)
 
     @classmethod
-    def from_euler(cls, angles: Tensor, seq: str) -> Tensor:
-        """Angles (..., 3) to (..., 3, 3). As in SciPy, "xyz" turns about fixed axes and "XYZ"
-        about moving ones; and the string may come first."""
+    def from_euler(cls, angles: Tensor, seq: str, degrees: bool = False) -> Tensor:
+        """Angles (..., len(seq)) about one, two or three axes to (..., 3, 3).
+
+        As in SciPy, "xyz" turns about fixed axes and "XYZ" about moving ones; the string may come
+        first; and for one axis a single angle needs no last axis.
+        """
         if isinstance(angles, str):
             angles, seq = seq, angles
-        return cls._calls["from_euler " + _checked_sequence(seq)](angles)
+        three_axes = _checked_sequence(seq, shortest=1)
+        if len(seq) == 1 and isinstance(angles, Tensor) and angles.dim() == 0:
+            angles = angles.unsqueeze(-1)
+        Argument("angles", ((len(seq),),)).check("SO3.from_euler", angles)
+        dtype = angles.dtype
+        if len(seq) < 3:
+            angles = torch.nn.functional.pad(angles, (0, 3 - len(seq)))
+        if not degrees:
+            return cls._calls["from_euler " + three_axes](angles)
+        # Whole turns are exact in degrees, so they go before the rounding to radians.
+        radians = torch.deg2rad(widened(angles).fmod(360))
+        return cls._calls["from_euler " + three_axes](radians).to(dtype)
 
     @classmethod
-    def to_euler(cls, a: Tensor, seq: str) -> Tensor:
+    def to_euler(cls, a: Tensor, seq: str, degrees: bool = False) -> Tensor:
         """Rotations (..., 3, 3) to angles (..., 3). In gimbal lock the third angle is zero.
 
         The first and third are in (-π, π]. The second is in [0, π] if ``seq`` repeats an axis
@@ -75,7 +90,11 @@ class SO3(LieGroup):
         """
         if isinstance(a, str):
             a, seq = seq, a
-        return cls._calls["to_euler " + _checked_sequence(seq)](a)
+        to_radians = cls._calls["to_euler " + _checked_sequence(seq, shortest=3)]
+        if not degrees:
+            return to_radians(a)
+        cls._element.check("SO3.to_euler", a)
+        return torch.rad2deg(to_radians(widened(a))).to(a.dtype)
 
     @classmethod
     def from_6d(cls, columns: Tensor) -> Tensor:
@@ -110,10 +129,13 @@ def _checked_order(order: str) -> str:
     return order
 
 
-def _checked_sequence(seq: str) -> str:
-    if not isinstance(seq, str) or seq not in EULER_SEQUENCES:
-        raise ValueError(
-            "seq must be three of 'xyz' (fixed axes) or of 'XYZ' (moving axes), "
-            f"none twice in a row, got {seq!r}"
-        )
-    return seq
+def _checked_sequence(seq: str, shortest: int) -> str:
+    """A sequence of three axes that starts with ``seq``."""
+    if isinstance(seq, str) and len(seq) >= shortest:
+        for sequence in EULER_SEQUENCES:
+            if sequence.startswith(seq):
+                return sequence
+    raise ValueError(
+        f"seq must be {'three' if shortest == 3 else 'up to three'} of 'xyz' (fixed axes) or of "
+        f"'XYZ' (moving axes), none twice in a row, got {seq!r}"
+    )

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from .._weights import checked_weights, is_tame, normalised
 from ..backends.checks import (
     broadcast_batches,
-    check_float_tensor,
     check_same_device,
     checkable,
     promoted_dtype,
@@ -26,7 +26,9 @@ _STEPS_TO_CONVERGE = 6
 _STEPS_TO_DIFFERENTIATE = 2
 
 
-def interpolate(group: type[LieGroup], a: Tensor, b: Tensor, t: float | Tensor) -> Tensor:
+def interpolate(
+    group: type[LieGroup], a: Tensor, b: Tensor, t: float | Tensor, separate: bool
+) -> Tensor:
     where = f"{group.__name__}.interpolate"
     group._element.check(where, a)
     group._element._replace(name="b").check(where, b)
@@ -38,7 +40,26 @@ def interpolate(group: type[LieGroup], a: Tensor, b: Tensor, t: float | Tensor) 
     elif t.is_complex() if isinstance(t, Tensor) else not isinstance(t, (int, float)):
         raise TypeError(f"{where}: t must be a real number or tensor, got {type(t).__name__}")
     a, b = widened(a), widened(b)
-    return group.plus(a, t * group.minus(b, a)).to(dtype)
+    if not (separate and _translates(group)):
+        return group.plus(a, t * group.minus(b, a)).to(dtype)
+    (a, start), (b, end) = _apart(group, a), _apart(group, b)
+    return _together(group, group.plus(a, t * group.minus(b, a)), start + t * (end - start)).to(
+        dtype
+    )
+
+
+def _translates(group: type[LieGroup]) -> bool:
+    return group.matrix_size > group.dim
+
+
+def _apart(group: type[LieGroup], a: Tensor) -> tuple[Tensor, Tensor]:
+    """``a`` with no translation, and that translation."""
+    translation = a[..., : group.dim, group.dim]
+    return _together(group, a, torch.zeros_like(translation)), translation
+
+
+def _together(group: type[LieGroup], a: Tensor, translation: Tensor) -> Tensor:
+    return group._calls["join"](a[..., : group.dim, : group.dim], translation)
 
 
 def cumulative_compose(group: type[LieGroup], a: Tensor, dim: int) -> Tensor:
@@ -63,22 +84,51 @@ def _scan(compose: Callable[[Tensor, Tensor], Tensor], a: Tensor) -> Tensor:
     return torch.cat([pairs, even[-1:]]) if length % 2 else pairs
 
 
-def mean(group: type[LieGroup], a: Tensor, weights: Tensor | None, dim: int) -> Tensor:
+def mean(
+    group: type[LieGroup], a: Tensor, weights: Tensor | None, dim: int, separate: bool
+) -> Tensor:
     where = f"{group.__name__}.mean"
     axis = _batch_axis(where, group, a, dim)
     if checkable(a.shape)[axis] == 0:
         raise ValueError(f"{where}: batch axis {dim} of shape {tuple(a.shape)} is empty")
-    weights = _aligned_weights(where, a, weights, axis)
-    dtype = promoted_dtype([a, weights])
-    a, weights = widened(a).movedim(axis, -3), widened(weights).movedim(axis, -1)
-    weights = (weights / weights.sum(-1, keepdim=True))[..., None]
+    dtype = promoted_dtype([a] if weights is None else [a, checked_weights(where, weights)])
+    a = widened(a)
+    aligned = _aligned_weights(where, a, weights, axis).movedim(axis, -1).unsqueeze(-1)
+    a = a.movedim(axis, -3)
+    if weights is None:
+        weights = aligned / aligned.sum(-2, keepdim=True)
+    else:
+        a, weights = _without_the_weightless(group, a, aligned)
+    if not (separate and _translates(group)):
+        return _bi_invariant_mean(group, a, weights).to(dtype)
+    a, translations = _apart(group, a)
+    centre = (weights * translations).sum(-2)
+    return _together(group, _bi_invariant_mean(group, a, weights), centre).to(dtype)
 
+
+def _without_the_weightless(
+    group: type[LieGroup], a: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Identities in place of NaN, padding and the like, where the weights (..., N, 1) are 0."""
+    given, dim = a.detach()[..., : group.dim, :], group.dim
+    block, rebuilt = given[..., :dim], group.exp(group.log(a.detach()))[..., :dim, :dim]
+    is_element = (rebuilt - block).abs().amax((-2, -1)) < block.abs().amax((-2, -1)) / 8
+    weights, replaced = normalised(weights, is_tame(given.flatten(-2)) & is_element.unsqueeze(-1))
+    # With no weight at all, equal weights on identities give the identity and no gradient.
+    nothing = (weights == 0).all(-2, keepdim=True)
+    weights = weights + nothing / torch.ones_like(weights).sum(-2, keepdim=True)
+    identity = group.identity(dtype=a.dtype, device=a.device)[: checkable(a.shape)[-2]]
+    return identity.where((replaced | nothing).unsqueeze(-1), a), weights
+
+
+def _bi_invariant_mean(group: type[LieGroup], a: Tensor, weights: Tensor) -> Tensor:
+    """Of elements (..., N, n, n), under weights (..., N, 1) that sum to 1."""
     estimate = group.project((weights.detach()[..., None] * a.detach()).sum(-3))
     for _ in range(_STEPS_TO_CONVERGE):
         estimate = _newton_step(group, estimate, a.detach(), weights.detach())
     for _ in range(_STEPS_TO_DIFFERENTIATE):
         estimate = _newton_step(group, estimate, a, weights)
-    return estimate.to(dtype)
+    return estimate
 
 
 def _newton_step(group: type[LieGroup], estimate: Tensor, a: Tensor, weights: Tensor) -> Tensor:
@@ -92,7 +142,6 @@ def _aligned_weights(where: str, a: Tensor, weights: Tensor | None, axis: int) -
     ones = torch.ones_like(a[..., 0, 0])
     if weights is None:
         return ones
-    check_float_tensor(where, "weights", weights)
     check_same_device(where, [a, weights])
     if weights.dim() == 1:
         weights = weights.reshape([-1] + [1] * (ones.dim() - axis - 1))
