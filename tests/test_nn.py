@@ -4,15 +4,18 @@ import copy
 import io
 import math
 import pickle
+import platform
+import warnings
 
 import pytest
 import torch
+from scipy.spatial import KDTree
 from torch.autograd import gradcheck
 
 from torchlie import SE2, SE3, SO3, Sim3, nn
 
 from . import oracles
-from .helpers import assert_all_close, value_and_gradients
+from .helpers import assert_all_close, run_python, value_and_gradients
 from .table import every_group, rotation_slice, tangents
 
 F64 = torch.float64
@@ -37,6 +40,7 @@ class Everything(torch.nn.Module):
                 nn.GeodesicLoss(group=group),
                 nn.ChordalLoss(group=group),
                 nn.PointMatchingLoss(torch.randn(4, group.dim), group.random(2), group=group),
+                nn.PointMatchingLoss(torch.randn(4, group.dim), "nearest", group=group),
             ]
         )
 
@@ -87,6 +91,30 @@ def test_layers_compile(group):
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     results = [value_and_gradients(lambda x, f=f: f(x)[1], [x]) for f in (compiled, model)]
     assert_all_close(*results)
+
+
+def test_layers_made_inside_a_compiled_function():
+    def step(twist, target):
+        pose = nn.PoseUpdate("left", rotation_scale=0.5)(nn.TwistToPose(2)(twist), twist)
+        gaussian = nn.PoseGaussian(pose, torch.eye(6))
+        losses = nn.GeodesicLoss()(pose, target) + nn.ChordalLoss(1, 2.0, "sum")(pose, target)
+        return losses + nn.GaussianPoseNLLLoss()(gaussian, target)
+
+    inputs = [torch.randn(5, 6), SE3.random(5)]
+    compiled = torch.compile(step, fullgraph=True, backend="aot_eager")
+    assert_all_close(value_and_gradients(compiled, inputs), value_and_gradients(step, inputs))
+
+
+def test_layers_export_trace_and_take_their_own_state_dict():
+    model, (x, other) = Everything(SE2), torch.randn(2, 7, 5)
+    batch = [{0: torch.export.Dim("batch")}]
+    for twin in (
+        torch.export.export(model, (x,), dynamic_shapes=batch).module(),
+        torch.jit.trace(model, x, check_trace=False),
+        lambda x: torch.func.functional_call(model, model.state_dict(), x),
+    ):
+        results = [value_and_gradients(lambda x, f=f: f(x)[1], [other[:4]]) for f in (twin, model)]
+        assert_all_close(*results)
 
 
 @every_group
@@ -159,6 +187,82 @@ def test_symmetries_forgive_a_symmetric_pose():
 
 
 @every_group
+def test_add_s_is_a_kd_trees(group, dtype):
+    points = 1000 + torch.randn(70, group.dim, dtype=dtype)
+    target = group.random(3, dtype=dtype)
+    prediction = group.plus(target, 0.001 * torch.randn(2, 3, group.dof, dtype=dtype))
+    loss = nn.PointMatchingLoss(points, "nearest", "none", group=group)
+    moved = [
+        oracles.act(group, a.double()[..., None, :, :], points.double())
+        for a in (prediction, target)
+    ]
+    expected = [
+        KDTree(p).query(t)[0].mean() for row in moved[0] for p, t in zip(row, moved[1], strict=True)
+    ]
+    with torch.autocast("cpu", torch.bfloat16):
+        found = loss(prediction, target).flatten().tolist()
+    assert found == pytest.approx(expected, abs=4096 * torch.finfo(dtype).eps)
+    assert torch.func.vmap(loss, (0, None))(prediction, target).shape == (2, 3)
+
+
+@pytest.mark.skipif(platform.system() != "Linux", reason="reads the peak memory in kB")
+def test_add_s_needs_no_table_of_all_distances():
+    code = """if True:
+        import resource, torch
+        from torchlie import SE3, nn
+        def peak(count):
+            loss = nn.PointMatchingLoss(torch.randn(count, 3), "nearest")
+            loss(SE3.random(16).requires_grad_(), SE3.random(16)).backward()
+            return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        print(-peak(10) + peak(5000))
+    """
+    assert int(run_python("-c", code).stdout) * 1024 < 16 * 5000**2 * 4 / 10
+
+
+@every_group
+def test_a_stray_axis_gets_a_warning(group):
+    a, model = group.random(4), Everything(group)
+
+    def nll(pose, target):
+        return model.nll(nn.PoseGaussian(pose, torch.eye(group.dof)), target)
+
+    for loss in (*model.losses, nll):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            expected = loss(a[:, None].expand(4, 4, -1, -1), a)
+            loss(a, a[0]), loss(a[None], a), loss(a[:1, None], a[:1])
+        for pair in ((a[:, None], a), (a[None], a[:, None])):
+            with pytest.warns(UserWarning, match="stray axis"):
+                assert_all_close([loss(*pair)], [expected])
+    with pytest.warns(UserWarning, match="stray axis"):
+        model.nll(nn.PoseGaussian(a, torch.eye(group.dof).expand(4, 1, -1, -1)), a)
+
+
+def test_a_stray_axis_in_a_compiled_loss_and_a_table_of_losses():
+    a = SE3.random(4)
+    compiled = torch.compile(nn.GeodesicLoss(), fullgraph=True, backend="eager")
+    with pytest.warns(UserWarning, match="stray axis"):
+        mean = compiled(a[:, None], a)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert_all_close([nn.GeodesicLoss(reduction="none")(a[:, None], a[None]).mean()], [mean])
+
+
+@pytest.mark.parametrize("loss", [nn.GeodesicLoss, nn.ChordalLoss])
+@pytest.mark.parametrize("group", [SE2, SE3, Sim3], ids=["SE2", "SE3", "Sim3"])
+def test_a_part_of_a_loss_with_no_weight_may_be_unknown(group, loss):
+    prediction, target = group.random(2, 3, dtype=F64)
+    total = 0
+    for weights, columns in [((2, 0), slice(group.dim, None)), ((0, 3), slice(group.dim))]:
+        unknown, part = target.clone(), loss(*weights, group=group)
+        unknown[:, : group.dim, columns] = math.nan
+        results = value_and_gradients(part, [prediction, unknown])
+        assert_all_close(results, value_and_gradients(part, [prediction, target]))
+        total += results[0]
+    assert_all_close([total], [loss(2, 3, group=group)(prediction, target)])
+
+
+@every_group
 def test_negative_log_likelihood_is_torchs(group):
     head = nn.GaussianPoseHead(4, group=group, rotation_scale=0.1).double()
     torch.nn.init.normal_(head.spread.weight, std=0.3)
@@ -222,6 +326,7 @@ def test_learnable_poses_copy_and_project_what_they_are_given():
         (lambda: nn.LearnablePoses(2 * SE3.identity(2)), ValueError, r"initial\[0\] is not in SE3"),
         (lambda: nn.PointMatchingLoss(torch.ones(3)), ValueError, r"\(N, 3\)"),
         (lambda: nn.PointMatchingLoss(torch.ones(1, 3), -torch.eye(3)), ValueError, "reflection"),
+        (lambda: nn.PointMatchingLoss(torch.ones(1, 3), "all"), ValueError, "or 'nearest'"),
         (lambda: nn.GaussianPoseNLLLoss()(torch.eye(4), torch.eye(4)), TypeError, "PoseGaussian"),
     ],
 )

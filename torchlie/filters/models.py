@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from ..nn.precision import KeepsPrecision
+
 
 def as_float_tensor(value: Sequence | Tensor) -> Tensor:
     tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
@@ -25,7 +27,8 @@ def row_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return torch.func.jacfwd(lambda shift: function(x + shift))(offset)
 
 
-class _NoisyModel(nn.Module):
+class _NoisyModel(KeepsPrecision):
+    _precise: tuple[str, ...] = ("given_std",)
     given_std: Tensor
     log_gain: Tensor | None
 

@@ -78,6 +78,7 @@ class RangeBearing(SensorModel):
     ``measurement_std`` is (range, bearing). Pass an ``nn.Parameter`` to learn the landmarks.
     """
 
+    _precise = ("given_std", "landmarks")
     landmarks: Tensor
 
     def __init__(

@@ -77,6 +77,7 @@ class GaussianPoseNLLLoss(PoseLoss):
         pose, scale_tril = prediction
         self._check(pose, target)
         Argument("scale_tril", ((dof, dof),)).check(where, scale_tril)
+        self._check_batches(scale_tril.shape[:-2], target.shape[:-2])
         distance = PoseGaussian(pose, scale_tril).squared_mahalanobis(target, self.group)
         log_volume = widened(scale_tril).diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return self._reduced(

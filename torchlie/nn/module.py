@@ -2,16 +2,18 @@
 
 import math
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..backends.checks import Argument, widened
 from ..groups import LieGroup
+from . import settings
 
 
 class GroupModule(nn.Module):
-    # The attributes that ``repr`` shows after the group.
+    # The attributes that decide the output, beside the group: shown, stored and checked.
     _settings: tuple[str, ...] = ()
 
     def __init__(self, group: type[LieGroup]) -> None:
@@ -21,8 +23,27 @@ class GroupModule(nn.Module):
         self.group = group
 
     def extra_repr(self) -> str:
-        settings = [f"{name}={getattr(self, name)!r}" for name in self._settings]
-        return ", ".join([f"group={self.group.__name__}", *settings])
+        shown = [f"{name}={getattr(self, name)!r}" for name in self._settings]
+        return ", ".join([f"group={self.group.__name__}", *shown])
+
+    def _current_settings(self) -> dict[str, Any]:
+        group = next(g for g in self.group.__mro__ if "_formulas" in vars(g))
+        return {"group": group.__name__} | {name: getattr(self, name) for name in self._settings}
+
+    def get_extra_state(self) -> Any:
+        return settings.encode(self._current_settings())
+
+    def set_extra_state(self, state: Any) -> None:
+        """Nothing is set: the settings are checked before any weight is loaded."""
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        key, errors = prefix + settings.KEY, args[-1]
+        if type(self).set_extra_state is GroupModule.set_extra_state:  # else a subclass's own
+            stored = state_dict.setdefault(key, None)  # format version 1 has none
+            if fault := settings.disagreement(key, stored, self._current_settings()):
+                errors.append(fault)
+                return
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _split_tangent(self, xi: Tensor) -> tuple[Tensor, ...]:
         """Translation, rotation and log scale. Parts that the group lacks are empty."""
@@ -35,7 +56,7 @@ class GroupModule(nn.Module):
 
 
 def checked_factor(name: str, value: float) -> float:
-    if not isinstance(value, Real):
+    if not isinstance(value, (float, int)) and not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {type(value).__name__}")
     if not 0 <= value < math.inf:
         raise ValueError(f"{name} must be finite and not negative, got {value}")
