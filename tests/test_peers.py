@@ -1,7 +1,10 @@
-"""What docs/migrating.md says of other libraries. Each test skips where its library is absent."""
+"""What docs/migrating.md says of other libraries."""
 
+import pypose as pp
 import pytest
+import roma
 import torch
+from kornia import geometry
 
 from torchlie import SE3, SO3, align_points
 
@@ -22,7 +25,7 @@ def quaternions(pose, order):
 
 
 def test_pypose(sample):
-    pp, (xi, pose, points) = pytest.importorskip("pypose"), sample
+    xi, pose, points = sample
     theirs = pp.se3(xi).Exp().requires_grad_()
     assert_all_close(
         [theirs.matrix(), theirs.tensor()[:, 3:], theirs.Log().tensor(), theirs.Act(points)],
@@ -37,7 +40,7 @@ def test_pypose(sample):
 
 
 def test_kornia(sample):
-    geometry, (xi, pose, points) = pytest.importorskip("kornia.geometry"), sample
+    xi, pose, points = sample
     theirs = geometry.liegroup.Se3.exp(xi)
     assert_all_close(
         [theirs.matrix(), theirs.r.q.data, theirs.log(), theirs * points],
@@ -48,7 +51,7 @@ def test_kornia(sample):
 
 
 def test_roma(sample):
-    roma, (xi, pose, points) = pytest.importorskip("roma"), sample
+    xi, pose, points = sample
     phi, rotation = xi[:, 3:], SE3.rotation(pose)
     assert_all_close(
         [roma.rotvec_to_rotmat(phi), roma.rotvec_to_unitquat(phi), roma.rotmat_to_rotvec(rotation)],

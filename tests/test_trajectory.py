@@ -198,7 +198,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 def test_evo_reads_what_we_write(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))  # evo writes its settings there
-    evo = pytest.importorskip("evo.tools.file_interface")
+    from evo.tools import file_interface as evo
+
     readers = evo.read_tum_trajectory_file, evo.read_euroc_csv_trajectory, evo.read_kitti_poses_file
     for format, reader in zip(ROWS, readers, strict=True):
         write(tmp_path / format, Trajectory(POSES, torch.tensor(STAMPS)), format)
@@ -243,6 +244,28 @@ def test_alignment_removes_a_known_motion():
     assert_all_close([errors.alignment, errors.estimate], [motion, moved])
     assert max(errors.translation.max(), errors.rotation.max()) < 1e-13
     assert absolute_error(Trajectory(moved), Trajectory(poses)).translation.min() > 1e-3
+
+
+@pytest.mark.parametrize("align", ["se3", "sim3"])
+@pytest.mark.parametrize("decimals", [20, 4])
+@pytest.mark.parametrize("direction", [(1, 0, 0), (0, 1, 0), (0, 0, -1), (1, 2, 3), (0, 0, 0)])
+@pytest.mark.filterwarnings("error")
+def test_orientations_settle_what_the_positions_leave_free(direction, decimals, align):
+    line = torch.linspace(0, 3, 40, dtype=F64)[:, None] * torch.tensor(direction)
+    poses = oracles.join(SO3.random(40, dtype=F64), line + 0.1)
+    for motion in (SE3.identity(dtype=F64), *SE3.random(5, dtype=F64)):
+        pair = [poses.clone(), motion @ poses]
+        for each in pair:
+            each[:, :3, 3] = each[:, :3, 3].round(decimals=decimals)
+        errors = absolute_error(*map(Trajectory, pair), align)
+        assert max(errors.translation.max(), errors.rotation.max()) < max(3 / 10**decimals, 1e-13)
+
+
+def test_a_path_that_is_straight_but_for_noise_gets_a_warning():
+    line = torch.linspace(0, 3, 200, dtype=F64)[:, None] * torch.ones(3)
+    noisy = oracles.join(SO3.identity(2, 200), line + 0.01 * torch.randn(2, 200, 3))
+    with pytest.warns(UserWarning, match="hardly settle"):
+        absolute_error(*map(Trajectory, noisy))
 
 
 def along_x(positions, milliseconds=None):

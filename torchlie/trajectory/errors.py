@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..alignment import align_points
 from ..groups import SE3, SO3, Sim3
 from ..nn.losses import length
+from .aligning import align_poses
 from .trajectory import Trajectory, check_trajectory
 
 Alignment = Literal["se3", "sim3"] | None
@@ -75,15 +75,15 @@ def absolute_error(
     """The error of each pose, once the estimate's positions are aligned to the reference's.
 
     Each pose of the shorter trajectory is paired with the nearest in time, if that is within
-    ``max_time_gap`` seconds. Where either has no stamps, poses are paired by index.
+    ``max_time_gap`` seconds. Where either has no stamps, poses are paired by index. Where the
+    positions leave a rotation free, as on a straight path, the orientations settle it.
     """
     if align not in ("se3", "sim3", None):
         raise ValueError(f"align must be 'se3', 'sim3' or None, got {align!r}")
     truth, poses = _paired(reference, estimate, max_time_gap)
     if align is None:
         return _compare(truth, poses)
-    positions = SE3.translation(poses)
-    alignment = align_points(positions, SE3.translation(truth), scale=align == "sim3")
+    positions, alignment = SE3.translation(poses), align_poses(poses, truth, scale=align == "sim3")
     rotations = SO3.compose(Sim3.rotation(alignment), SE3.rotation(poses))
     aligned = SE3.from_rotation_translation(rotations, Sim3.act(alignment, positions))
     return _compare(truth, aligned, alignment)
