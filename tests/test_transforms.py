@@ -214,8 +214,8 @@ def test_a_recorded_graph_under_every_kind_of_derivative(options, backend):
     first, xi = torch.randn(2, 2, 3, dtype=torch.float64)
     graph = recorded(function, [first], **options)
     for name, derivative in DERIVATIVES.items():
-        if name in ("dual", "batched") and "symbolic" in options.values():
-            continue  # torch's old vmap has no rule for its own sym_size
+        if "sym_size" in graph.code and name in ("jacfwd", "dual", "vmap", "vmap-grad"):
+            continue  # torch has no batching rule for it, and says so
         assert_all_close(
             [derivative(plus_a_sum(graph), xi)], [derivative(plus_a_sum(function), xi)]
         )
