@@ -28,6 +28,10 @@ def test_the_wheel_is_complete_and_works_elsewhere(tmp_path):
 
     shipped = {path.name for path in (installed / "torchlie_training/configs").iterdir()}
     assert shipped == {path.name for path in (ROOT / "configs").iterdir()}
-    command = ("-m", "torchlie_training", "fit", "--config=quick", "--print_config")
+    command = ("-m", "torchlie_training", "fit", "-c=quick", "-c=mine.yaml", "--print_config")
     (installed / "torchlie_training/configs/quick.yaml").write_text("model: {width: 77}")
-    assert "width: 77" in run_python(*command, cwd=tmp_path, PYTHONPATH=str(installed)).stdout
+    # A config of the user's is UTF-8, whatever the locale.
+    (tmp_path / "mine.yaml").write_text("model: {depth: 9}  # größer", encoding="utf-8")
+    in_ascii = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    printed = run_python(*command, cwd=tmp_path, PYTHONPATH=str(installed), **in_ascii).stdout
+    assert "width: 77\n  depth: 9" in printed

@@ -180,6 +180,7 @@ def test_two_nodes_with_no_shared_folder(tmp_path):
         ("fit --trainer.val_check_interval=999", "at most an epoch, 250"),
         ("fit --config=wide.yaml", "must be saved as UTF-8"),
         ("fit --config=absent.yaml", "absent.yaml"),
+        ("fit --config=empty.yaml", "is empty"),
         ("fit --config=quack", "one of 6d, 9d"),
         ("fit --trainer.val_check_interval=20 --trainer.limit_train_batches=10", "an epoch, 10"),
         ("fit --trainer.strategy=ddp_spawn --trainer.devices=2", "--trainer.strategy ddp"),
@@ -190,6 +191,7 @@ def test_two_nodes_with_no_shared_folder(tmp_path):
 )
 def test_bad_settings_get_one_line(arguments, message, refusal):
     Path("wide.yaml").write_text("seed_everything: 1", encoding="utf-16")
+    Path("empty.yaml").touch()
     assert message in refusal(*arguments.split())
     assert not list(Path().glob("runs/*/checkpoints"))
 

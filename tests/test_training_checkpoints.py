@@ -113,6 +113,16 @@ def test_max_time_is_a_budget_for_each_command(train):
     assert_same_run("runs/fit_0", "runs/fit_1")
 
 
+def test_a_closed_pipe_does_not_cost_the_checkpoint(train, monkeypatch):
+    def closed(*arguments, **options):
+        raise BrokenPipeError
+
+    monkeypatch.setattr("torchlie_training.progress.print", closed, raising=False)
+    with pytest.raises(SystemExit, match="130"):
+        train("fit", *TINY, "--trainer.enable_progress_bar=null", *stop_after(2, "SIGINT"))
+    assert record("runs/fit_0")["position"]["step"] == 2
+
+
 class NoteSteps(Callback):
     def on_train_batch_start(self, trainer, module, batch, index):
         group = trainer.optimizers[0].param_groups[0]

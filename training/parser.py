@@ -1,5 +1,6 @@
 """The command line: one-line errors, shipped configs by name, and help that starts with ours."""
 
+import json
 import os
 from pathlib import Path
 from typing import Any, NoReturn
@@ -32,7 +33,22 @@ class _Config(ActionConfigFile):
                 raise UsageError(
                     f"--config {value} is neither a file nor one of {', '.join(shipped)}"
                 )
+        elif os.path.isfile(value):
+            value = _readable(value)
         super().__call__(parser, settings, value, option_string)
+
+
+def _readable(path: str) -> str:
+    """``path``, or its settings as JSON where jsonargparse would decode it by another locale."""
+    text = Path(path).read_text(encoding="utf-8-sig")
+    if not text.strip():
+        raise UsageError(f"--config {path} is empty: start from the output of --print_config")
+    if Path(path).read_text(errors="replace").removeprefix("\ufeff") == text:
+        return path
+    try:
+        return json.dumps(yaml.safe_load(text), default=str)
+    except yaml.YAMLError as error:
+        raise UsageError(f"--config {path}: {error}") from None
 
 
 class Parser(LightningArgumentParser):

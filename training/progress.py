@@ -1,5 +1,6 @@
 """Progress for a log file, where a bar would redraw itself thousands of times."""
 
+from contextlib import suppress
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
@@ -15,4 +16,5 @@ class LineAnEpoch(Callback):
             if "translation_median" in latest:
                 line += f" and {latest['translation_median']:.3g}"
         if trainer.is_global_zero:
-            print(line, flush=True)
+            with suppress(BrokenPipeError):  # Ctrl-C also ends `| tee`, before we have saved
+                print(line, flush=True)
