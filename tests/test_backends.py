@@ -33,6 +33,15 @@ def test_choice_of_backend():
         torchlie.use_backend("fast").__enter__()
 
 
+def test_blocks_that_end_out_of_order_leave_no_preference_behind():
+    blocks = [torchlie.use_backend(name) for name in ("torch", "llvm")]
+    for block in blocks:
+        block.__enter__()
+    for block in blocks:
+        block.__exit__(None, None, None)
+        assert torchlie.active_backend(torch.zeros(1)) == "llvm"
+
+
 def test_import_is_light_and_the_environment_chooses():
     code = """if True:
         import sys, torch, torchlie, torchlie.nn, torchlie.filters, torchlie.trajectory

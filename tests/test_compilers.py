@@ -6,6 +6,7 @@ import onnxruntime
 import pytest
 import torch
 from torch._dynamo.testing import CompileCounterWithBackend
+from torch.autograd import forward_ad
 
 import torchlie
 from torchlie import SE3, SO2
@@ -132,6 +133,16 @@ def test_a_compiled_function_obeys_the_choice_of_backend(function, compiler, lau
             result = compiled(angle)
         result.sum().backward()
         assert len(launches) == expected
+
+
+def test_dual_tensors_inside_a_compiled_function():
+    def slope(angle):
+        with forward_ad.dual_level():
+            return forward_ad.unpack_dual(SO2.exp(forward_ad.make_dual(angle, 2 * angle))).tangent
+
+    angle = torch.randn(3, 1)
+    compiled = torch.compile(slope, fullgraph=True, backend="aot_eager")
+    assert_all_close([compiled(angle)], [slope(angle)])
 
 
 def test_the_backend_is_chosen_inside_a_compiled_function(launches):

@@ -1,5 +1,6 @@
 """LearnablePoses with sparse gradients, as a growing set, and sharded."""
 
+import copy
 import sys
 
 import pytest
@@ -80,6 +81,29 @@ def test_a_growing_set_keeps_its_poses_and_its_optimiser(optimiser, options):
     assert loss < losses[0] / 4
 
 
+@pytest.mark.parametrize("name", ["Adam", "Rprop", "LBFGS", "Adafactor"])
+def test_a_grown_optimiser_can_be_saved_at_once_and_trains_the_new_poses(name):
+    poses, resumed = nn.LearnablePoses(SE3.random(1)), nn.LearnablePoses(SE3.identity(4))
+    optimisers = [getattr(torch.optim, name)(p.parameters(), lr=0.1) for p in (poses, resumed)]
+
+    def train(poses, optimiser):
+        def closure():
+            optimiser.zero_grad()
+            (loss := SE3.translation(poses()).square().sum()).backward()
+            return loss
+
+        optimiser.step(closure)
+        return poses()
+
+    train(poses, optimisers[0])
+    with torch.inference_mode():
+        poses.extend(SE3.random(3))
+    resumed.load_state_dict(poses.state_dict())
+    optimisers[1].load_state_dict(copy.deepcopy(optimisers[0].state_dict()))
+    assert_all_close(*[[train(*pair)] for pair in zip((poses, resumed), optimisers, strict=True)])
+    assert poses.twist[1:].abs().amax(1).min() > 1e-5  # Adafactor steps by 1e-4 at first
+
+
 def test_a_set_may_start_empty_and_refuses_what_does_not_fit():
     poses = nn.LearnablePoses(SE3.identity(0))
     assert poses
@@ -124,6 +148,13 @@ def main(rank):
         model.reshard()
     with pytest.raises(RuntimeError, match="before fully_shard"):
         poses.extend(SE3.random(1))
+    wrapper = torch.nn.parallel.DistributedDataParallel(poses := nn.LearnablePoses(SE3.random(2)))
+    with pytest.raises(RuntimeError, match="Delete the wrapper"):
+        poses.extend(SE3.identity())
+    del wrapper
+    poses.extend(SE3.identity())
+    (wrapper := torch.nn.parallel.DistributedDataParallel(poses))(None)[2, rank, 3].backward()
+    assert poses.twist.grad[2, :2].tolist() == [0.5, 0.5]
     dist.destroy_process_group()
     print("done", flush=True)
 
@@ -133,6 +164,6 @@ if __name__ == "__main__":
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses fork and the interface lo")
-def test_no_pose_moves_under_fsdp(tmp_path):
+def test_no_pose_moves_under_fsdp_or_ddp(tmp_path):
     process = run_python("-c", SHARDED, tmp_path / "store", GLOO_SOCKET_IFNAME="lo")
     assert process.stdout.count("done") == 2

@@ -98,6 +98,7 @@ def test_layers_made_inside_a_compiled_function():
         pose = nn.PoseUpdate("left", rotation_scale=0.5)(nn.TwistToPose(2)(twist), twist)
         gaussian = nn.PoseGaussian(pose, torch.eye(6))
         losses = nn.GeodesicLoss()(pose, target) + nn.ChordalLoss(1, 2.0, "sum")(pose, target)
+        losses = losses + nn.PointMatchingLoss(twist.detach()[:, :3], "nearest")(pose, target)
         return losses + nn.GaussianPoseNLLLoss()(gaussian, target)
 
     inputs = [torch.randn(5, 6), SE3.random(5)]

@@ -4,6 +4,7 @@ import copy
 import inspect
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from torch.utils._pytree import tree_leaves
@@ -70,7 +71,7 @@ def make(name, **settings):
     layer = getattr(nn, name)
     required = {k: v for k, v in _REQUIRED.items() if k in inspect.signature(layer).parameters}
     if settings.get("group") is SE2 and "points" in required:
-        required["points"] = torch.eye(2)
+        settings["group"] = SE3
     return layer(**{"group": SO3} | required | settings)
 
 
@@ -89,7 +90,11 @@ def test_every_setting_is_checked_on_loading(name, setting):
         state = dict(torch.nn.Sequential(saved).state_dict())
         torch.nn.Sequential(saved).load_state_dict(state)
         word = "nearest" if setting == "symmetries" else setting
-        with pytest.raises(RuntimeError, match=f"saved with {word}=.* into one with {word}="):
+        is_loss = name.endswith("Loss")
+        expectation, kind = (
+            (pytest.warns, UserWarning) if is_loss else (pytest.raises, RuntimeError)
+        )
+        with expectation(kind, match=f"saved with {word}=.* into one with {word}="):
             torch.nn.Sequential(other).load_state_dict(state, strict=False)
 
 
@@ -105,6 +110,15 @@ def test_settings_survive_what_is_done_to_state_dicts_and_the_way_out_works():
         head.load_state_dict(state | {"_extra_state": torch.zeros(3)})
     del state["to_pose._extra_state"]
     nn.PoseHead(4).load_state_dict(state)
+
+
+def test_a_weight_may_be_changed_to_any_kind_of_number():
+    loss, (a, b) = nn.GeodesicLoss(reduction="none"), SE3.random(2, 3)
+    expected = nn.GeodesicLoss(0.5, 2, "none")(a, b)
+    loss.rotation_weight = np.float32(0.5)
+    loss.translation_weight = torch.nn.Parameter(torch.full((3,), 2.0))
+    loss.load_state_dict(loss.state_dict())
+    assert_all_close([loss(a, b)], [expected])
 
 
 def test_a_subclass_keeps_extra_state_of_its_own():

@@ -261,6 +261,14 @@ def test_orientations_settle_what_the_positions_leave_free(direction, decimals, 
         assert max(errors.translation.max(), errors.rotation.max()) < max(3 / 10**decimals, 1e-13)
 
 
+@pytest.mark.parametrize("offset", [0, 100, 3000])
+def test_a_straight_path_in_float32(offset):
+    line = offset + torch.linspace(0, 1, 100)[:, None] * torch.tensor([1, 2, 0.7])
+    poses = oracles.join(SO3.random(100), line)
+    for motion in SE3.random(10):
+        assert absolute_error(Trajectory(poses), Trajectory(motion @ poses)).rotation.max() < 2e-4
+
+
 def test_a_path_that_is_straight_but_for_noise_gets_a_warning():
     line = torch.linspace(0, 3, 200, dtype=F64)[:, None] * torch.ones(3)
     noisy = oracles.join(SO3.identity(2, 200), line + 0.01 * torch.randn(2, 200, 3))

@@ -9,11 +9,21 @@ from torch import Tensor
 
 from ..backends.kernel import OPERATIONS
 from ..backends.selection import use_backend
+from ..backends.tensors import evaluate
+from ..backends.torch_internals import is_dual_level_open
 from .function import CALLS, run_pass
 
 
+@torch.compiler.assume_constant_result
+def is_in_forward_mode() -> bool:
+    """Asked while Dynamo traces: the stages after it enter a dual level unseen."""
+    return is_dual_level_open()
+
+
 @torch.compiler.allow_in_graph
-def call(name: str, preferred: str, *tensors: Tensor) -> Tensor:
+def call(name: str, preferred: str, is_dual: bool, *tensors: Tensor) -> Tensor:
+    if is_dual:
+        return evaluate(OPERATIONS[name].forward, tensors)[0]
     with use_backend(preferred):
         return CALLS[name](*tensors)
 

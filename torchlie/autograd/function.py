@@ -71,7 +71,7 @@ def differentiable(
         if is_dynamo_compiling():
             from . import dynamo
 
-            return dynamo.call(name, preference.name, *tensors)
+            return dynamo.call(name, preference.name, dynamo.is_in_forward_mode(), *tensors)
         if is_transforming() or is_exporting():
             return evaluate(OPERATIONS[name].forward, tensors)[0]
         try:

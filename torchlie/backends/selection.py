@@ -22,6 +22,7 @@ class _Preference(threading.local):
 
     def __init__(self) -> None:
         self.name = _DEFAULT
+        self.open_blocks = [_DEFAULT]
 
 
 preference = _Preference()
@@ -47,11 +48,15 @@ def use_backend(name: str) -> Iterator[None]:
     the back end that its forward pass preferred.
     """
     _check_name(name, "use_backend: the back end")
-    before, preference.name = preference.name, name
+    preference.open_blocks = [*preference.open_blocks, name]
+    preference.name = name
     try:
         yield
     finally:
-        preference.name = before
+        # Not simply the last: coroutines leave their blocks in any order.
+        blocks = preference.open_blocks[::-1]
+        blocks.remove(name)
+        preference.open_blocks, preference.name = blocks[::-1], blocks[0]
 
 
 def backend_for(device: torch.device, preferred: str) -> str:

@@ -57,6 +57,10 @@ def is_transforming() -> bool:
     return forward_ad._current_level >= 0 or _functorch_is_active() or _jit_is_tracing()
 
 
+def is_dual_level_open() -> bool:
+    return bool(_missing) or forward_ad._current_level >= 0
+
+
 def is_intercepting() -> bool:
     """Whether a dispatch mode (fake tensors, make_fx, a compiler) may be recording operators."""
     if _missing:

@@ -74,9 +74,15 @@ class LearnablePoses(KeepsPrecision, GroupModule):
         """True, as any module is, however few poses it has."""
         return True
 
+    @torch.inference_mode(False)  # or the twist could never be trained again
     def extend(self, more: Tensor) -> None:
         """Add poses along the first batch axis. An optimiser that holds the twist goes on."""
         self._check_own_twist("extend", may_be_sharded=False)
+        if rows.is_replicated(self.twist):
+            raise RuntimeError(
+                "LearnablePoses.extend: DistributedDataParallel has fixed the twist's size. Delete "
+                "the wrapper, extend on every rank, and wrap the model again"
+            )
         base = self._checked("more", more)
         if base.dim() == self.base.dim() - 1:
             base = base.unsqueeze(0)

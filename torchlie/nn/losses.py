@@ -32,8 +32,13 @@ def length(v: Tensor) -> Tensor:
     return square.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
+def _is_zero(weight: float | Tensor) -> bool:
+    return not isinstance(weight, Tensor) and weight == 0
+
+
 class PoseLoss(GroupModule):
     _settings: tuple[str, ...] = ("reduction",)
+    _makes_poses = False
 
     def __init__(self, reduction: Reduction = "mean", *, group: type[LieGroup] = SE3) -> None:
         super().__init__(group)
@@ -95,10 +100,10 @@ class _WeightedLoss(_DistanceLoss):
         """A part with no weight is not computed, so it may hold NaN."""
         dim = self.group.dim
         offset = (prediction[..., :dim, dim:] - target[..., :dim, dim:]).flatten(-2)
-        if self.translation_weight == 0:
+        if _is_zero(self.translation_weight):
             offset = offset[..., :0]
         loss = self.translation_weight * self._translation_error(offset)
-        if self.rotation_weight == 0:
+        if _is_zero(self.rotation_weight):
             return loss
         return loss + self.rotation_weight * self._rotation_error(prediction, target)
 
@@ -120,7 +125,7 @@ class GeodesicLoss(_WeightedLoss):
 
     def _rotation_error(self, prediction: Tensor, target: Tensor) -> Tensor:
         translates, dim = self._tangent_sizes()[0], self.group.dim
-        if translates and self.translation_weight == 0:
+        if translates and _is_zero(self.translation_weight):
             prediction, target = [
                 torch.nn.functional.pad(a[..., :dim, :dim], (0, 1, 0, 1))
                 for a in (prediction, target)
@@ -164,7 +169,8 @@ class PointMatchingLoss(KeepsPrecision, _DistanceLoss):
         super().__init__(reduction, group=group)
         where, dim = "PointMatchingLoss", group.dim
         Argument("points", ((dim,),)).check(where, points)
-        if points.dim() != 2 or len(points) == 0 or not (points.is_meta or points.isfinite().all()):
+        has_values = not (points.is_meta or torch.compiler.is_compiling())
+        if points.dim() != 2 or len(points) == 0 or (has_values and not points.isfinite().all()):
             raise ValueError(
                 f"{where}: points must be finite and (N, {dim}), got {tuple(points.shape)}"
             )

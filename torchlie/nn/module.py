@@ -1,6 +1,7 @@
 """What all pose layers share: a group, checked settings, and full precision under autocast."""
 
 import math
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -15,6 +16,8 @@ from . import settings
 class GroupModule(nn.Module):
     # The attributes that decide the output, beside the group: shown, stored and checked.
     _settings: tuple[str, ...] = ()
+    # A loss's settings give no meaning to any weight, and are often changed as a run goes on.
+    _makes_poses = True
 
     def __init__(self, group: type[LieGroup]) -> None:
         super().__init__()
@@ -28,7 +31,9 @@ class GroupModule(nn.Module):
 
     def _current_settings(self) -> dict[str, Any]:
         group = next(g for g in self.group.__mro__ if "_formulas" in vars(g))
-        return {"group": group.__name__} | {name: getattr(self, name) for name in self._settings}
+        values = {"group": group.__name__} | {name: getattr(self, name) for name in self._settings}
+        # One that a user has made a tensor is theirs to store.
+        return {name: value for name, value in values.items() if not isinstance(value, Tensor)}
 
     def get_extra_state(self) -> Any:
         return settings.encode(self._current_settings())
@@ -41,8 +46,10 @@ class GroupModule(nn.Module):
         if type(self).set_extra_state is GroupModule.set_extra_state:  # else a subclass's own
             stored = state_dict.setdefault(key, None)  # format version 1 has none
             if fault := settings.disagreement(key, stored, self._current_settings()):
-                errors.append(fault)
-                return
+                if self._makes_poses:
+                    errors.append(fault)
+                    return
+                warnings.warn(f"{type(self).__name__} keeps its settings: {fault}", stacklevel=2)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _split_tangent(self, xi: Tensor) -> tuple[Tensor, ...]:

@@ -1,15 +1,10 @@
 """The rows of a parameter: picked with sparse gradients, added to, and cleared when sharded."""
 
-from functools import cache
+import gc
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim.optimizer import register_optimizer_step_pre_hook
-from torch.utils.weak import WeakIdKeyDictionary
-
-# The lengths that each grown parameter has had.
-_former_lengths = WeakIdKeyDictionary()
 
 
 class _SparseRows(torch.autograd.Function):
@@ -43,35 +38,52 @@ def sparse_rows(table: Tensor, indices: Any) -> Tensor:
 
 def grow(parameter: nn.Parameter, rows: int) -> None:
     """Add rows of zeros in place, so that optimisers which hold the parameter go on."""
-    _watch_optimisers()
-    _former_lengths.setdefault(parameter, set()).add(len(parameter))
-    length, grad = len(parameter) + rows, parameter.grad
-    values, parameter.grad = _padded(parameter.detach(), length), None
+    before, grad = len(parameter), parameter.grad
+    values, parameter.grad = _padded(parameter.detach(), rows), None
     # Only a change of dtype makes autograd forget the shape that the last graph saw.
     parameter.data = values.new_empty(0, dtype=torch.complex64)
     parameter.data = values
     if grad is not None:
-        parameter.grad = _padded(grad.detach(), length)
+        parameter.grad = _padded(grad.detach(), rows)
+    for optimiser in _instances(torch.optim.Optimizer):
+        for group in vars(optimiser).get("param_groups", ()):
+            if any(each is parameter for each in group["params"]):
+                _grow_state(optimiser, parameter, before, group.get("lr", 0))
 
 
-def _padded(tensor: Tensor, length: int) -> Tensor:
-    zeros = tensor.new_zeros((length - len(tensor), *tensor.shape[1:]), layout=torch.strided)
+def _grow_state(optimiser: Any, parameter: Tensor, before: int, learning_rate: float) -> None:
+    """A fused optimiser would run past the end of moments that are shorter than its parameter."""
+    if isinstance(optimiser, torch.optim.LBFGS):  # whose history is of all parameters at once
+        optimiser.__init__(optimiser.param_groups, **optimiser.defaults)  # type: ignore[misc]
+    state = optimiser.state.get(parameter, {})
+    for name, value in state.items():
+        has_rows = isinstance(value, Tensor) and value.dim() == parameter.dim()
+        if has_rows and len(value) == before and not (name == "col_var" and value.dim() == 2):
+            state[name] = _padded(value, len(parameter) - before)
+            if name == "step_size":  # Rprop's
+                state[name][before:] = learning_rate
+
+
+def _padded(tensor: Tensor, rows: int) -> Tensor:
+    zeros = tensor.new_zeros((rows, *tensor.shape[1:]), layout=torch.strided)
     return torch.cat([tensor, zeros.to_sparse(tensor.sparse_dim()) if tensor.is_sparse else zeros])
 
 
-@cache
-def _watch_optimisers() -> None:
-    register_optimizer_step_pre_hook(_pad_state)
+def _instances(kind: type) -> list[Any]:
+    """A parameter does not know who holds it, but the garbage collector does."""
+    kinds = [kind]
+    for each in kinds:
+        kinds += each.__subclasses__()
+    return [holder for holder in gc.get_referrers(*kinds) if issubclass(type(holder), kind)]
 
 
-def _pad_state(optimiser: torch.optim.Optimizer, *_: Any) -> None:
-    """A fused optimiser would run past the end of moments that are shorter than its parameter."""
-    for parameter, lengths in _former_lengths.items():
-        state = optimiser.state.get(parameter, {})
-        for name, value in state.items():
-            has_rows = isinstance(value, Tensor) and value.dim() == parameter.dim()
-            if has_rows and len(value) in lengths and len(value) < len(parameter):
-                state[name] = _padded(value, len(parameter))
+def is_replicated(parameter: Tensor) -> bool:
+    """Whether a DistributedDataParallel holds it, which fixes its size."""
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        return False
+    gc.collect()  # a deleted wrapper lingers in cycles
+    wrappers = _instances(nn.parallel.DistributedDataParallel)
+    return any(each is parameter for wrapper in wrappers for each in wrapper.parameters())
 
 
 def is_sharded(tensor: object) -> bool:

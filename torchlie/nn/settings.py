@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 KEY = "_extra_state"
+_LENGTH = 192  # the same for all settings, since a distributed checkpoint is loaded in place
 
 
 def encode(settings: dict[str, Any]) -> Tensor:
-    return torch.tensor([*json.dumps(settings).encode()], dtype=torch.float32, device="cpu")
+    text = json.dumps(settings, default=float).ljust(_LENGTH)
+    return torch.tensor([*text.encode()], dtype=torch.float32, device="cpu")
 
 
 def disagreement(key: str, stored: Any, settings: dict[str, Any]) -> str | None:
@@ -31,6 +33,6 @@ def disagreement(key: str, stored: Any, settings: dict[str, Any]) -> str | None:
         return None
     theirs, ours = (", ".join(f"{n}={each[n]!r}" for n in names) for each in (saved, settings))
     return (
-        f"a layer saved with {theirs} cannot be loaded into one with {ours}. Make the layer as it "
+        f"a layer saved with {theirs} is being loaded into one with {ours}. Make the layer as it "
         f"was saved; or, if the change is meant, {way_out}."
     )

@@ -12,8 +12,8 @@ from ..groups import SE3, SO3, Sim3
 _EXACTLY_STRAIGHT = 1e-11
 # or may be that of a file's last digits.
 _NEARLY_STRAIGHT = 1e-7
-# The correlation below which two paths do not agree on which way they bend.
-_AGREEMENT = 0.5
+# Correlations of two paths' deviations from a line: that they are the same, and that they agree.
+_SAME, _AGREEING = 1 - 1e-6, 0.5
 
 
 def align_poses(source: Tensor, target: Tensor, scale: bool) -> Tensor:
@@ -28,7 +28,7 @@ def align_poses(source: Tensor, target: Tensor, scale: bool) -> Tensor:
         _centred(positions[0].detach()) @ rotation.detach().T,
         _centred(positions[1].detach()),
     )
-    free_axes = _free_axes(moved, fixed)
+    free_axes = _free_axes(moved, fixed, max(map(_float32_rounding, positions)))
     if len(free_axes) == 0:
         return alignment
     # The turn that is wanted maximises its inner product with this.
@@ -45,7 +45,14 @@ def _centred(points: Tensor) -> Tensor:
     return offsets - offsets.mean(0)
 
 
-def _free_axes(moved: Tensor, fixed: Tensor) -> Tensor:
+def _float32_rounding(points: Tensor) -> float:
+    """How far that may have moved the points, if they have been through float32."""
+    if not torch.equal(points, points.float().double()):
+        return 0.0
+    return torch.finfo(torch.float32).eps * points.abs().max().item()
+
+
+def _free_axes(moved: Tensor, fixed: Tensor, rounding: float) -> Tensor:
     """The axes (0, 1 or 3, 3) about which aligned, centred positions fit as well at any angle."""
     covariance = fixed.T @ moved
     variances, axes = torch.linalg.eigh((covariance + covariance.T) / 2)
@@ -53,10 +60,11 @@ def _free_axes(moved: Tensor, fixed: Tensor) -> Tensor:
     if along <= 0:
         return axes.T
     widths = [torch.linalg.cross(p, axis.expand_as(p)).norm() for p in (moved, fixed)]
-    disagree = across < _AGREEMENT * widths[0] * widths[1]
-    if across <= along * (_NEARLY_STRAIGHT if disagree else _EXACTLY_STRAIGHT):
+    blur = max(along.item() * _NEARLY_STRAIGHT, len(moved) * rounding**2)
+    are_the_same = across >= _SAME * widths[0] * widths[1]
+    if across <= (along * _EXACTLY_STRAIGHT if are_the_same else blur):
         return axis[None]
-    if disagree:
+    if across < _AGREEING * widths[0] * widths[1]:
         warnings.warn(
             "the positions hardly settle the alignment's rotation about the direction of travel, "
             "so the rotation errors may mean little",
