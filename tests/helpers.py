@@ -60,10 +60,16 @@ def run_python(*arguments, cwd=ROOT, check=True, **environment):
     return process
 
 
+def real_file(name):
+    """One of the public data sets' files, which are not part of this project."""
+    path = Path(os.environ.get("TORCHLIE_DATA", ROOT.parent / "shared")) / name
+    if not path.exists():
+        pytest.skip(f"{name} is absent: set TORCHLIE_DATA to the folder that holds it")
+    return path
+
+
 def tum_file(name):
     """A file of the TUM RGB-D sequence freiburg1_xyz, which is not part of this project."""
-    folder = Path(os.environ.get("TORCHLIE_TUM_DATA", ROOT.parent / "shared" / "data"))
-    path = folder / f"freiburg1_xyz-{name}.txt"
-    if not path.exists():
-        pytest.skip(f"{path.name} is absent: set TORCHLIE_TUM_DATA to its folder")
-    return path
+    name = f"freiburg1_xyz-{name}.txt"
+    folder = os.environ.get("TORCHLIE_TUM_DATA")
+    return real_file(Path(folder, name).absolute() if folder else f"data/{name}")

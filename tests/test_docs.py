@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 
-from torchlie import SE3, trajectory
+from torchlie import SE3
 
 from .helpers import ROOT
 
@@ -68,13 +68,3 @@ def test_both_filters_are_consistent_and_the_invariant_one_for_longer(example):
         assert table[name, 2] == pytest.approx([3, 3, 0], abs=0.2)
     assert table["invariant", 45][0] < 3.3 < 30 < table["extended", 45][0]
     assert table["invariant", 45][2] < table["extended", 45][2] / 2
-
-
-def test_evaluate_trajectory(example, tmp_path):
-    poses = SE3.random(30, dtype=torch.float64)
-    trajectory.write("a.txt", trajectory.Trajectory(poses, torch.arange(30)), "tum")
-    trajectory.write("b.txt", trajectory.Trajectory(poses[0] @ poses), "kitti")
-    variables, printed = example("evaluate_trajectory.py", "a.txt", "b.txt")
-    assert "30 pairs" in printed
-    assert variables["absolute"].translation.max() < 1e-12
-    assert (tmp_path / "trajectory.png").exists()

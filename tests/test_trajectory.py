@@ -1,211 +1,25 @@
-"""Trajectory files and errors."""
+"""Trajectories, their errors, and torchlie-eval."""
 
 import io
+import json
 import math
 import re
+import shlex
+from contextlib import nullcontext
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from scipy.spatial.transform import Rotation, Slerp
 
 from torchlie import SE3, SO3, Sim3, trajectory
-from torchlie.trajectory import Trajectory, absolute_error, read, relative_error, write
+from torchlie.trajectory import Trajectory, absolute_error, drift, read, relative_error, write
+from torchlie.trajectory.command import main
 
 from . import oracles
-from .helpers import assert_all_close, tum_file
-
-F64 = torch.float64
-STAMPS = [1403636580838555648, 1403636580843555328, 1403636581000000000]
-POSITIONS = ["1.5 -2.25 3.0", "1.75 -2.0 3.5", "2.0 -1e-3 4.0"]
-QUATERNIONS = ["0.5 0.1 0.7 0.5", "0.6 0.0 0.8 0.0", "0.0 0.28 0.0 0.96"]  # x, y, z, w
-
-
-def numbers(rows):
-    return torch.tensor([[float(x) for x in row.split()] for row in rows], dtype=F64)
-
-
-POSES = oracles.join(oracles.scipy_matrix("from_quat", numbers(QUATERNIONS)), numbers(POSITIONS))
-_PARTS = list(zip(map(str, STAMPS), POSITIONS, QUATERNIONS, strict=True))
-ROWS = {
-    "tum": [f"{t[:10]}.{t[10:]} {p} {q}" for t, p, q in _PARTS],
-    "euroc": [f"{t} {p} {q.split()[3]} {q.rsplit(' ', 1)[0]}" + " 0.5" * 9 for t, p, q in _PARTS],
-    "kitti": [" ".join(f"{x:.6e}" for x in pose[:3].flatten()) for pose in POSES],
-}
-TUM = ROWS["tum"]
-
-
-def load(tmp_path, content, *format, **options):
-    path = tmp_path / "poses.txt"
-    text = "\n".join(content) if isinstance(content, list) else content
-    path.write_bytes(text if isinstance(text, bytes) else text.encode())
-    return read(path, *format, **options)
-
-
-def assert_is_the_sample(result, has_stamps=True):
-    assert result.timestamps_ns.tolist() == STAMPS if has_stamps else result.timestamps_ns is None
-    torch.testing.assert_close(result.poses, POSES, rtol=0, atol=1e-6)
-    SE3.validate(result.poses, tolerance=1e-14)
-
-
-DIALECTS = {
-    "clean": lambda text: text,
-    "bom": lambda text: text.encode("utf-8-sig"),
-    "utf-16": lambda text: text.encode("utf-16"),
-    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
-    "utf-32": lambda text: text.encode("utf-32"),
-    "crlf": lambda text: text.replace("\n", "\r\n"),
-    "cr": lambda text: text.replace("\n", "\r"),
-    "tabs": lambda text: text.replace(" ", "\t"),
-    "commas": lambda text: text.replace(" ", ","),
-    "commas and spaces": lambda text: text.replace(" ", ", "),
-    "semicolons": lambda text: text.replace(" ", ";"),
-    "decimal commas": lambda text: text.replace(" ", ";").replace(".", ","),
-    "decimal commas in tabs": lambda text: text.replace(" ", "\t").replace(".", ","),
-    "quoted": lambda text: re.sub(r"\S+", r'"\g<0>"', text.replace(".", ",")).replace(" ", ","),
-    "trailing separators": lambda text: text.replace(" ", ",").replace("\n", ",,\n"),
-    "blank lines": lambda text: "\n \n" + text.replace("\n", "\n\n,,,\n"),
-    "comments": lambda text: text.replace("\n", " # é\n% ü\n").encode("cp1252"),
-    "comments in shift-jis": lambda text: f"# 軌跡\n{text}".encode("shift-jis"),
-    "title": lambda text: f"Run 3 of 2024, take 2\n{text}",
-}
-
-
-@pytest.mark.parametrize("format", ROWS)
-@pytest.mark.parametrize("dialect", DIALECTS)
-def test_files_as_people_save_them(format, dialect, tmp_path):
-    content = DIALECTS[dialect]("\n".join(ROWS[format]) + "\n")
-    for named in ((), (format,)):
-        assert_is_the_sample(load(tmp_path, content, *named), has_stamps=format != "kitti")
-
-
-@pytest.mark.parametrize(
-    "header, format, columns",
-    [
-        ("timestamp tx ty tz qx qy qz qw", "tum", range(8)),
-        ("# Format: time x y z qx qy qz qw", "tum", range(8)),
-        ("t x y z qw qx qy qz", "tum", [0, 1, 2, 3, 7, 4, 5, 6]),
-        ("t q.x q.y q.z q.w p.x p.y p.z", "tum", [0, 4, 5, 6, 7, 1, 2, 3]),
-        ("t x y z w x y z", "euroc", range(8)),
-        ("stamp x y z qx qy qz qw", "euroc", [0, 1, 2, 3, 5, 6, 7, 4]),
-        (
-            "#timestamp, p_x [m], p_y [m], p_z [m], q_w [], q_x [], q_y [], q_z []",
-            "euroc",
-            range(12),
-        ),
-    ],
-)
-def test_a_header_settles_the_order(header, format, columns, tmp_path):
-    rows = [" ".join(row.split()[i] for i in columns) for row in ROWS[format]]
-    assert_is_the_sample(load(tmp_path, [header, *rows[:2], header, rows[2]]))
-
-
-def test_extra_columns_may_hold_text(tmp_path):
-    assert_is_the_sample(load(tmp_path, [f"{row} checked" for row in ROWS["euroc"]]))
-
-
-def test_unsorted_and_repeated_stamps(tmp_path):
-    assert_is_the_sample(load(tmp_path, [TUM[2], TUM[0], TUM[1], TUM[0]]))
-    with pytest.warns(UserWarning, match="line 4: its stamp repeats with another pose"):
-        assert_is_the_sample(load(tmp_path, [*TUM, TUM[0].replace(" 1.5 ", " 9 ")]))
-
-
-def test_stamps_never_pass_through_a_float(tmp_path):
-    stamps = ["-0.000000001", "2.0000000014", "1.403636580838555648e+09"]
-    result = load(tmp_path, [f"{stamp} 0 0 0 0 0 0 1" for stamp in stamps])
-    assert result.timestamps_ns.tolist() == [-1, 2_000_000_001, STAMPS[0]]
-    write(tmp_path / "out.txt", result, "tum")
-    written = [line.split()[0] for line in (tmp_path / "out.txt").read_text().splitlines()[1:]]
-    assert written == ["-0.000000001", "2.000000001", "1403636580.838555648"]
-
-
-def test_bare_euroc_is_not_guessed_silently(tmp_path):
-    rows = [",".join(row.split()[:8]) for row in ROWS["euroc"]]
-    with pytest.warns(UserWarning, match="reading the quaternion as w, x, y, z"):
-        assert_is_the_sample(load(tmp_path, rows))
-
-
-@pytest.mark.parametrize(
-    "rows, message",
-    [
-        (["# title", TUM[0], "", TUM[1][:-8]], "line 4: it has 6 columns.*truncated"),
-        ([TUM[0][:-8], TUM[1]], "line 2: .*is line 1 truncated"),
-        (["1.5 2 3"], "line 1: it has 3 columns"),
-        ([TUM[0], TUM[1].replace("1.75", "nan")], "line 2: column 2 is NaN"),
-        ([TUM[0].replace("1.5", "l.5"), TUM[1]], "line 1: 'l.5' is not a number"),
-        ([TUM[0], "#DIV/0! 1 2 3 0 0 0 1"], "line 2: '#DIV/0!' is not a number"),
-        ([TUM[0], "tracking lost"], "line 2: 'tracking' is not a number"),
-        ([TUM[0], "5 1 2 3 0 0 0 0"], "line 2: the quaternion is zero"),
-        (["5 0 0 0 1 1 2 3"], "line 1: the quaternion has length 3.87"),
-        ([ROWS["kitti"][0], "1 0 0 0 0 1 0 0 0 0 -1 0"], "line 2: .*a reflection"),
-        ([f"{STAMPS[0]} 1 2 3 0 0 0 1"], "line 1: the layout is ambiguous"),
-        (["7,1,2,3,0,0,0,1"], "line 1: the layout is ambiguous"),
-        ([TUM[0] + " 0.5"], "line 1: the layout is ambiguous"),
-        (["t x y z q0 q1 q2 q3", TUM[0]], "line 1: the layout is ambiguous"),
-        (["# order qw qx qy qz", TUM[0]], "line 1: the layout is ambiguous"),
-        (["t[ms] x y z qx qy qz qw", TUM[0]], "line 1: the stamps must be in seconds or nano"),
-        (["1.5,1,,3,0,0,0,1,0"], "line 1: a field is empty"),
-        (["1.000,5;1;2;3;0;0;0;1"], "line 1: both commas and points"),
-        (["1 " * 40_000], "line 1: it is over the limit"),
-        (["# nothing"], "it holds no rows"),
-    ],
-    ids=lambda value: value[-25:] if isinstance(value, str) else "",
-)
-def test_faults_name_the_file_the_line_and_the_cause(rows, message, tmp_path):
-    with pytest.raises(ValueError, match=rf"poses\.txt[,:] {message}"):
-        load(tmp_path, rows)
-
-
-def test_a_stated_format_must_fit(tmp_path):
-    for rows, format, message in [
-        (TUM, "kitti", "8 columns"),
-        (TUM, "euroc", "not in whole nanoseconds"),
-        ([f"{STAMPS[0]} 1 2 3 0 0 0 1"], "tum", "too large to be in seconds"),
-        (["t x y z qw qx qy qz", *TUM], "tum", "order of columns is not that of tum"),
-        (TUM, "csv", "format must be"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            load(tmp_path, rows, format)
-
-
-def test_size_limit(tmp_path):
-    with pytest.raises(ValueError, match="size limit of 100 bytes"):
-        load(tmp_path, TUM, max_bytes=100)
-    with (tmp_path / "huge.txt").open("wb") as file:
-        file.truncate(2**29 + 1)
-    with pytest.raises(ValueError, match="size limit"):
-        read(tmp_path / "huge.txt")
-
-
-@pytest.mark.parametrize("format", ROWS)
-def test_round_trip_across_blocks(format, tmp_path):
-    count = 2**15 + 5
-    original = Trajectory(SE3.random(count, dtype=F64), STAMPS[0] + 7 * torch.arange(count))
-    write(tmp_path / "out", original, format)
-    result = read(tmp_path / "out")
-    assert_all_close([result.poses], [original.poses], eps=4)
-    assert format == "kitti" or torch.equal(result.timestamps_ns, original.timestamps_ns)
-
-
-def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    path = tmp_path / "out.txt"
-    path.write_text("precious")
-    with pytest.raises(ValueError, match="needs timestamps_ns"):
-        write(path, Trajectory(POSES), "tum")
-    monkeypatch.setattr("os.fsync", lambda _: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        write(path, Trajectory(POSES), "kitti")
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["precious"]
-
-
-def test_evo_reads_what_we_write(tmp_path, monkeypatch):
-    monkeypatch.setenv("HOME", str(tmp_path))  # evo writes its settings there
-    from evo.tools import file_interface as evo
-
-    readers = evo.read_tum_trajectory_file, evo.read_euroc_csv_trajectory, evo.read_kitti_poses_file
-    for format, reader in zip(ROWS, readers, strict=True):
-        write(tmp_path / format, Trajectory(POSES, torch.tensor(STAMPS)), format)
-        result = reader(tmp_path / format)
-        assert_all_close(map(torch.from_numpy, result.poses_se3), POSES)
-        assert format == "kitti" or result.timestamps[0] == pytest.approx(STAMPS[0] / 1e9, abs=1e-6)
+from .helpers import assert_all_close, real_file, tum_file
+from .sample_poses import F64, POSES, STAMPS, TUM
 
 
 @pytest.mark.parametrize(
@@ -314,3 +128,142 @@ def test_plot_keeps_labels_as_text():
     figure.savefig(io.BytesIO())
     assert tuple(text.get_text() for text in figure.axes[0].get_legend().get_texts()) == labels
     assert figure.axes[0].lines[1].get_xdata() == pytest.approx([0, 1, 2])
+
+
+def test_kittis_own_figures():
+    result = drift(
+        *(read(real_file(f"data/kitti/09_{n}.txt")) for n in ("groundtruth", "estimate"))
+    )
+    assert result == pytest.approx((2.606843, 0.287707, 958), rel=1e-4)
+
+
+def test_drift_of_a_wrong_scale_and_of_a_slow_roll():
+    metres = [*range(0, 301, 5)]
+    truth, long = along_x(metres), along_x([1.02 * m for m in metres])
+    # Four segments of 105 m and two of 205, each divided by its nominal length.
+    stretch = (4 * 1.05 + 2 * 1.025) / 6
+    assert drift(truth, long) == pytest.approx((2 * stretch, 0, 6))
+    roll = torch.tensor(metres, dtype=F64)[:, None] / 100
+    rolled = oracles.join(
+        oracles.scipy_matrix("from_euler", "x", roll, degrees=True), truth.poses[:, :3, 3]
+    )
+    moved = Trajectory(SE3.random(dtype=F64) @ rolled)
+    assert drift(truth, moved) == pytest.approx((0, stretch, 6))
+    with pytest.raises(ValueError, match=r"travels 45 m.*pass shorter lengths"):
+        drift(truth[:10], long[:10])
+    assert drift(truth[:10], long[:10], lengths=[20], step=1) == pytest.approx((2.5, 0, 5))
+
+
+def test_alignment_by_the_first_pose():
+    truth, poses = SE3.random(2, 5, dtype=F64)
+    errors = absolute_error(Trajectory(truth), Trajectory(poses), "origin")
+    motion = truth[0] @ poses[0].inverse()
+    assert_all_close([errors.alignment, errors.estimate], [motion, motion @ poses])
+
+
+def test_slices_keep_what_belongs_to_a_pose():
+    whole = Trajectory(POSES, torch.tensor(STAMPS), ("a", "b", "c"), torch.tensor([4, 5, 9]))
+    for index, rows in [
+        (slice(1, None), [1, 2]),
+        (slice(None, None, -2), [2, 0]),
+        (-1, [2]),
+        ([2, 2], [2, 2]),
+        (whole.timestamps_ns < STAMPS[2], [0, 1]),
+        (torch.tensor([True, False, True]).numpy(), [0, 2]),
+    ]:
+        part = whole[index]
+        assert torch.equal(part.poses, POSES[rows])
+        assert part.timestamps_ns.tolist() == [STAMPS[row] for row in rows]
+        assert [*zip(part.names, part.frames.tolist(), strict=True)] == [
+            ("abc"[r], (4, 5, 9)[r]) for r in rows
+        ]
+    assert len([*whole]) == 3
+    with pytest.raises(ValueError, match="selects none"):
+        whole[3:]
+    with pytest.raises(ValueError, match="3 poses but 2 names"):
+        Trajectory(POSES, names=["a", "b"])
+
+
+def test_interpolation_is_scipys_to_the_nanosecond():
+    offsets, wanted = torch.tensor([0, 8, 11, 1000]), torch.tensor([1000, 3, 0, 8, 999])
+    poses = SE3.random(4, dtype=F64)
+    known = Trajectory(poses, STAMPS[0] + offsets)
+    found = known[[2, 0, 3, 1]].interpolate(STAMPS[0] + wanted)
+    turns = Slerp(offsets.numpy(), Rotation.from_matrix(poses[:, :3, :3].numpy()))(wanted.numpy())
+    places = torch.stack(
+        [torch.from_numpy(np.interp(wanted, offsets, x)) for x in poses[:, :3, 3].T], 1
+    )
+    assert_all_close([found.poses], [oracles.join(torch.from_numpy(turns.as_matrix()), places)])
+    assert torch.equal(found.timestamps_ns, STAMPS[0] + wanted)
+    with pytest.raises(ValueError, match="1 of the stamps lie outside"):
+        known.interpolate(STAMPS[0] + wanted - 1)
+    with pytest.raises(ValueError, match="1 of the stamps lie in gaps"):
+        known.interpolate(STAMPS[0] + wanted, max_time_gap=1e-7)
+
+
+def test_pairing_by_name_and_by_frame():
+    poses = SE3.random(4, dtype=F64)
+    names = ["left/1.png", "right/1.png", "left/2.png", "right/2.png"]
+    reference = Trajectory(poses, names=names, frames=torch.arange(4))
+    others = ["./images/right/2", r"images\left\1.jpg", "images/left/2.JPG", "images/top/2.png"]
+    for estimate in (
+        Trajectory(poses[[3, 0, 2, 1]], names=others),
+        Trajectory(poses[[3, 0, 2]], frames=torch.tensor([3, 0, 2])),
+    ):
+        for errors in (
+            absolute_error(reference, estimate, None),
+            absolute_error(estimate, reference, None),
+        ):
+            assert (len(errors), errors.translation.max()) == (3, 0)
+    assert absolute_error(Trajectory(poses), reference[[0, 3]], None).translation.tolist() == [0, 0]
+    with pytest.raises(ValueError, match="frame numbers up to 3"):
+        absolute_error(Trajectory(poses[:2]), reference[[0, 3]])
+    with pytest.warns(UserWarning, match="paired by index"):
+        absolute_error(reference, Trajectory(poses, names=list("abcd")))
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Gives what was printed, and the warnings or the error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, fails=False):
+        with pytest.raises(SystemExit, match="2") if fails else nullcontext():
+            main([*map(str, arguments)])
+        return capsys.readouterr()
+
+    return run
+
+
+def test_the_command_prints_a_table_json_and_a_plot(command):
+    metres, name = [*range(0, 301, 5)], r"_$\odd{$.txt"
+    write("a.txt", along_x(metres, [100 * m for m in metres]), "tum")
+    write(name, along_x([1.02 * m for m in metres]), "kitti")
+    results = json.loads(command("a.txt", name, "--json", "--align=sim3", "--plot=out.png").out)
+    assert results["absolute"]["scale"] == pytest.approx(1 / 1.02)
+    assert results["relative"]["translation"]["rmse"] == pytest.approx(0.1)
+    assert results["drift"]["segments"] == 6
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+    assert re.search(
+        r"(?s)61 pairs.* 6\.000000\n.*2\.083333%", command("a.txt", name, "--align=origin").out
+    )
+    assert "--overwrite" in command("a.txt", name, "--plot=out.png", fails=True).err
+    command("a.txt", name, "--plot=out.png", "--overwrite")
+    assert "an input" in command("a.txt", name, "--plot=a.txt", "--overwrite", fails=True).err
+    assert "absent.txt" in command("a.txt", "absent.txt", fails=True).err
+
+
+def test_the_commands_advice_is_in_its_own_flags(command):
+    Path("a.txt").write_text("\n".join(TUM))
+    rows = [
+        f"{stamp // 1000} {row.split(' ', 1)[1]}" for stamp, row in zip(STAMPS, TUM, strict=True)
+    ]
+    Path("b.txt").write_text("\n".join([*rows, f"{STAMPS[2] // 1000 + 1}" + " nan" * 7]))
+    flags = []
+    for _ in range(3):
+        [line] = command("a.txt", "b.txt", *flags, fails=True).err.splitlines()
+        flags += shlex.split(re.search(r"pass (--[^;]*)", line)[1])
+    assert flags == ["--estimate-format", "tum", "--skip-invalid", "--estimate-time-unit", "us"]
+    printed = command("a.txt", "b.txt", *flags, "--json")
+    assert "b.txt: skipped 1 of 4 rows" in printed.err
+    assert json.loads(printed.out)["absolute"]["rotation_rad"]["max"] < 1e-9

@@ -67,7 +67,7 @@ def _free_axes(moved: Tensor, fixed: Tensor, rounding: float) -> Tensor:
     if across < _AGREEING * widths[0] * widths[1]:
         warnings.warn(
             "the positions hardly settle the alignment's rotation about the direction of travel, "
-            "so the rotation errors may mean little",
+            "so the rotation errors may mean little; align by the 'origin' to be free of that",
             stacklevel=4,
         )
     return axes[:0]

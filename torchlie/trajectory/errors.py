@@ -1,5 +1,7 @@
-"""Absolute and relative pose errors."""
+"""Absolute and relative pose errors, and drift."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -10,9 +12,10 @@ from torch import Tensor
 from ..groups import SE3, SO3, Sim3
 from ..nn.losses import length
 from .aligning import align_poses
-from .trajectory import Trajectory, check_trajectory
+from .pairing import paired
+from .trajectory import Trajectory
 
-Alignment = Literal["se3", "sim3"] | None
+Alignment = Literal["se3", "sim3", "origin"] | None
 
 
 class Statistics(NamedTuple):
@@ -75,14 +78,18 @@ def absolute_error(
     """The error of each pose, once the estimate's positions are aligned to the reference's.
 
     Each pose of the shorter trajectory is paired with the nearest in time, if that is within
-    ``max_time_gap`` seconds. Where either has no stamps, poses are paired by index. Where the
-    positions leave a rotation free, as on a straight path, the orientations settle it.
+    ``max_time_gap`` seconds. Where either has no stamps, poses are paired by name, else by frame
+    number, else by index. Where the positions leave a rotation free, as on a straight path, the
+    orientations settle it. ``"origin"`` only makes the first pair coincide.
     """
-    if align not in ("se3", "sim3", None):
-        raise ValueError(f"align must be 'se3', 'sim3' or None, got {align!r}")
-    truth, poses = _paired(reference, estimate, max_time_gap)
+    if align not in ("se3", "sim3", "origin", None):
+        raise ValueError(f"align must be 'se3', 'sim3', 'origin' or None, got {align!r}")
+    truth, poses = paired(reference, estimate, max_time_gap)
     if align is None:
         return _compare(truth, poses)
+    if align == "origin":
+        aligned = SE3.compose(truth[0], SE3.between(poses[0], poses))
+        return _compare(truth, aligned, SE3.compose(truth[0], SE3.inverse(poses[0])))
     positions, alignment = SE3.translation(poses), align_poses(poses, truth, scale=align == "sim3")
     rotations = SO3.compose(Sim3.rotation(alignment), SE3.rotation(poses))
     aligned = SE3.from_rotation_translation(rotations, Sim3.act(alignment, positions))
@@ -95,10 +102,62 @@ def relative_error(
     """The error of the motion from each pair to the pair ``delta`` later, with no alignment."""
     if not isinstance(delta, int) or delta < 1:
         raise ValueError(f"delta must be a positive integer, got {delta!r}")
-    truth, poses = _paired(reference, estimate, max_time_gap)
+    truth, poses = paired(reference, estimate, max_time_gap)
     if delta >= len(truth):
         raise ValueError(f"delta is {delta}, but the trajectories share only {len(truth)} poses")
     return _compare(*(SE3.between(a[:-delta], a[delta:]) for a in (truth, poses)))
+
+
+class Drift(NamedTuple):
+    """Mean errors over all segments, each divided by its nominal length."""
+
+    translation_percent: float
+    rotation_deg_per_100m: float
+    segments: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.translation_percent:.6f}% and {self.rotation_deg_per_100m:.6f} deg per 100 m, "
+            f"over {self.segments} segments"
+        )
+
+
+class TooShort(ValueError):
+    pass
+
+
+def drift(
+    reference: Trajectory,
+    estimate: Trajectory,
+    lengths: Sequence[float] = (100, 200, 300, 400, 500, 600, 700, 800),
+    step: int = 10,
+    max_time_gap: float = 0.01,
+) -> Drift:
+    """KITTI's odometry errors, with no alignment. Poses are paired as by ``absolute_error``.
+
+    A segment starts at every ``step``-th pair, and ends at the first that is more than one of
+    ``lengths``, in metres, further along the reference.
+    """
+    if not isinstance(step, int) or step < 1:
+        raise ValueError(f"step must be a positive integer, got {step!r}")
+    truth, poses = (each.detach().cpu() for each in paired(reference, estimate, max_time_gap))
+    nominal = torch.as_tensor(lengths, dtype=truth.dtype, device="cpu").flatten()
+    if len(nominal) == 0 or not (nominal > 0).all():
+        raise ValueError(f"lengths must be positive, got {lengths!r}")
+    positions = SE3.translation(truth)
+    travelled = positions.diff(dim=0, prepend=positions[:1]).norm(dim=1).cumsum(0)
+    ends = torch.searchsorted(travelled, travelled[::step, None] + nominal, right=True)
+    starts, kinds = (ends < len(truth)).nonzero().T
+    if len(starts) == 0:
+        raise TooShort(
+            f"the reference travels {travelled[-1]:.4g} m, and the shortest segment is "
+            f"{nominal.min():g} m; pass shorter lengths"
+        )
+    errors = _compare(
+        *(SE3.between(a[step * starts], a[ends[starts, kinds]]) for a in (truth, poses))
+    )
+    per_metre = [(e / nominal[kinds]).mean().item() for e in (errors.translation, errors.rotation)]
+    return Drift(100 * per_metre[0], 100 * math.degrees(per_metre[1]), len(starts))
 
 
 def _compare(truth: Tensor, poses: Tensor, alignment: Tensor | None = None) -> PoseErrors:
@@ -107,43 +166,3 @@ def _compare(truth: Tensor, poses: Tensor, alignment: Tensor | None = None) -> P
         alignment = SE3.identity(dtype=truth.dtype, device=truth.device)
     angles = length(SO3.log(SE3.rotation(error)))
     return PoseErrors(length(SE3.translation(error)), angles, truth, poses, alignment)
-
-
-def _paired(reference: Trajectory, estimate: Trajectory, max_gap: float) -> tuple[Tensor, Tensor]:
-    check_trajectory("reference", reference)
-    check_trajectory("estimate", estimate)
-    if not max_gap >= 0:
-        raise ValueError(f"max_time_gap must not be negative, got {max_gap}")
-    stamps = reference.timestamps_ns, estimate.timestamps_ns
-    if stamps[0] is None or stamps[1] is None:
-        if len(reference) != len(estimate):
-            raise ValueError(
-                "without stamps poses are paired by index, but the reference has "
-                f"{len(reference)} and the estimate {len(estimate)}"
-            )
-        return reference.poses, estimate.poses
-    gap_ns = round(min(max_gap, 9e9) * 1e9)
-    if len(reference) < len(estimate):
-        in_reference, in_estimate = _nearest(stamps[0], stamps[1], gap_ns)
-    else:
-        in_estimate, in_reference = _nearest(stamps[1], stamps[0], gap_ns)
-    if len(in_reference) == 0:
-        spans = [
-            f"{int(s.min()) / 1e9:.3f} to {int(s.max()) / 1e9:.3f} s"
-            for s in (stamps[0], stamps[1])
-        ]
-        raise ValueError(
-            f"the trajectories do not overlap: no stamps are within {max_gap} s of each other. "
-            f"The reference spans {spans[0]}, and the estimate {spans[1]}"
-        )
-    return reference.poses[in_reference], estimate.poses[in_estimate]
-
-
-def _nearest(few: Tensor, many: Tensor, max_gap: int) -> tuple[Tensor, Tensor]:
-    """Matching indices into both, in order of time. A tie goes to the earlier stamp."""
-    (few, few_order), (many, many_order) = few.cpu().sort(stable=True), many.cpu().sort(stable=True)
-    after = torch.searchsorted(many, few).clamp(max=len(many) - 1)
-    before = (after - 1).clamp(min=0)
-    nearest = torch.where((few - many[before]).abs() <= (many[after] - few).abs(), before, after)
-    close = (many[nearest] - few).abs() <= max_gap
-    return few_order[close], many_order[nearest[close]]

@@ -1,175 +1,113 @@
-"""Which column holds what. A quaternion's order is never guessed in silence.
-
-tum     seconds,     x y z, qx qy qz qw
-euroc   nanoseconds, x y z, qw qx qy qz, and any further columns
-kitti   the top three rows of the pose matrix, with no stamp
-"""
+"""A layout: the role of each column, as ``columns=`` spells it, and the usual ones."""
 
 import re
-import warnings
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .table import LineError, Table
+from .roles import POSITION, QUATERNION, ROTATION, Roles
+from .table import Table
 
-Format = Literal["tum", "kitti", "euroc"]
+Format = Literal["tum", "kitti", "euroc", "colmap", "nerf"]
+FORMATS = ("tum", "kitti", "euroc", "colmap", "nerf")
 
-LARGEST_SECONDS = 9.2e9  # what int64 nanoseconds can hold
-_SMALLEST_DATE_NS = 1e17  # 1973; no date in a coarser unit is this large
-_WAY_OUT = "pass format='tum' or 'euroc', or add a header such as 'timestamp tx ty tz qx qy qz qw'"
+# Admits rotations rounded to two decimals, but not numbers from the wrong columns.
+TOLERANCE = 0.03
 
-
-class Columns(NamedTuple):
-    """Of a file whose first column is the stamp."""
-
-    position: tuple[int, ...]
-    quaternion: tuple[int, ...]  # w, x, y, z
-    nanoseconds: bool
-
-
-_STANDARD = {
-    "tum": Columns((1, 2, 3), (7, 4, 5, 6), nanoseconds=False),
-    "euroc": Columns((1, 2, 3), (4, 5, 6, 7), nanoseconds=True),
+MATRIX = "r11 r12 r13 x r21 r22 r23 y r31 r32 r33 z"
+STANDARD = {"tum": "t x y z qx qy qz qw", "euroc": "t x y z qw qx qy qz", "kitti": MATRIX}
+_OPTIONAL = ("t", "nsec", "usec", "frame", "name")
+_ALIASES = {"time": "t", "timestamp": "t", "stamp": "t", "sec": "t"} | {
+    prefix + axis: axis for prefix in "tp" for axis in POSITION
 }
 
 
-class _Header(NamedTuple):
-    line: int
-    text: str
-    names: list[str]
-    quaternion: tuple[int, ...]  # the indices among the names of w, x, y, z
+class Layout(NamedTuple):
+    roles: Roles
+    time_unit: str | None = None
+    metres: tuple[float, ...] = (1.0, 1.0, 1.0)  # in a unit of each position column
+    named_width: int = 0
 
 
 def check_format(format: object) -> None:
-    if format not in ("tum", "kitti", "euroc"):
-        raise ValueError(f"format must be 'tum', 'kitti' or 'euroc', got {format!r}")
+    if format not in FORMATS:
+        raise ValueError(f"format must be one of {', '.join(map(repr, FORMATS))}, got {format!r}")
 
 
-def find_columns(table: Table, format: Format | None) -> Columns | None:
-    """None stands for KITTI."""
-    count, line = table.values.shape[1], int(table.lines[0])
-    fits = {"tum": count == 8, "kitti": count == 12, "euroc": count >= 8}
-    if not fits[format or "euroc"]:
-        raise LineError(
-            line,
-            f"it has {count} columns{f', too few or many for {format}' if format else ''}: "
-            "TUM has 8, KITTI 12 and EuRoC 8 or more; is the row truncated?",
-        )
-    if format == "kitti":
-        return None
-    header = _find_header(table)
-    if header is not None and len(header.names) >= count:
-        return _named_columns(table, header, format)
-    format = format or _detect(table, header)
-    return None if format == "kitti" else _STANDARD[format]
-
-
-def _detect(table: Table, remark: _Header | None) -> Format:
-    """From the numbers. ``remark`` mentions an order of quaternions without naming each column."""
-    count, line, stamps = table.values.shape[1], int(table.lines[0]), table.values[:, 0]
-    largest = np.abs(stamps[np.isfinite(stamps)]).max(initial=0)
-    is_date_ns = largest >= _SMALLEST_DATE_NS
-    is_whole = all(field.isdigit() for field in table.leading_fields[:100])
-    if count == 12 and not is_date_ns:
-        return "kitti"
-    if count == 8 and largest < LARGEST_SECONDS and not (is_whole and table.has_commas):
-        format: Format = "tum"
-    elif (is_date_ns and (count > 8 or table.has_commas)) or (count == 17 and is_whole):
-        format = "euroc"
-    else:
-        raise LineError(
-            line,
-            f"the layout is ambiguous: {count} columns that start with {table.leading_fields[0]} "
-            f"settle neither the quaternion's order nor the stamp's unit; {_WAY_OUT}",
-        )
-    if remark is not None:
-        if (
-            np.argsort(remark.quaternion).tolist()
-            != np.argsort(_STANDARD[format].quaternion).tolist()
-        ):
-            raise LineError(
-                remark.line,
-                f"the layout is ambiguous: the numbers look like {format}, but this line gives "
-                f"another order of the quaternion; {_WAY_OUT}",
+def parse_columns(columns: str | Sequence[str]) -> Roles:
+    words = re.findall(r"[^\s,]+", columns) if isinstance(columns, str) else columns
+    if not isinstance(words, Sequence) or not all(isinstance(word, str) for word in words):
+        raise TypeError(f"columns must be a string such as {STANDARD['tum']!r}, got {columns!r}")
+    roles: Roles = {}
+    for column, word in enumerate(words):
+        role = _ALIASES.get(word.lower(), word.lower())
+        if role in roles:
+            raise ValueError(f"columns names {role} twice")
+        if role not in ("_", *_OPTIONAL, *POSITION, *QUATERNION, *ROTATION):
+            raise ValueError(
+                f"columns has {word!r}, but takes only {' '.join(_OPTIONAL)}, x y z, qw qx qy qz, "
+                "r11 to r33, and _ for a column to skip"
             )
-    elif format == "euroc" and count == 8:
-        warnings.warn(
-            "nanoseconds and commas with no header: reading the quaternion as w, x, y, z. "
-            "Pass format='euroc' to confirm it.",
-            stacklevel=5,
+        if role != "_":
+            roles[role] = column
+    pose = roles.keys() - set(_OPTIONAL)
+    if pose not in ({*POSITION, *QUATERNION}, {*POSITION, *ROTATION}):
+        raise ValueError(
+            f"columns must name x y z and either qw qx qy qz or r11 to r33, got {columns!r}"
         )
-    return format
+    if len(fractions := roles.keys() & {"nsec", "usec"}) > ("t" in roles):
+        raise ValueError(f"columns has {' and '.join(sorted(fractions))}: one of them may follow t")
+    return roles
 
 
-def _find_header(table: Table) -> _Header | None:
-    for line, text in reversed(table.preamble):
-        # Units in brackets, and a label up to a colon, are not names.
-        bare = re.sub(r"\[[^\[\]]*\]|\([^()]*\)", "", text.lower()).rpartition(":")[2]
-        separator = r"[,;\t|]" if re.search(r"[,;|]", bare) else r"\s"
-        names = [
-            name for field in re.split(separator, bare) if (name := field.strip("#%/\"' \ufeff"))
-        ]
-        if (quaternion := _run_of(names, "wxyz", range(0))) is not None:
-            return _Header(line, text.lower(), names, quaternion)
-        if (
-            len(names) == table.values.shape[1] != 12
-            and sum(bool(re.fullmatch(r"q\D*\d", n)) for n in names) == 4
-        ):
-            return _Header(line, text.lower(), names, ())
-    return None
+def spelled(roles: Roles) -> str:
+    """As advice for a message."""
+    by_column = {column: role for role, column in roles.items()}
+    return f"columns='{' '.join(by_column.get(c, '_') for c in range(max(by_column) + 1))}'"
 
 
-def _run_of(names: list[str], axes: str, taken: range) -> tuple[int, ...] | None:
-    """The indices of neighbouring names that differ only in ending with each of ``axes``."""
-    runs = []
-    for start in range(len(names) - len(axes) + 1):
-        run = names[start : start + len(axes)]
-        letters = [name[-1] for name in run]
-        is_free = start not in taken and start + len(axes) - 1 not in taken
-        if is_free and len({name[:-1] for name in run}) == 1 and sorted(letters) == sorted(axes):
-            runs.append(tuple(start + letters.index(axis) for axis in axes))
-    # In "x y z w x y z" the position comes first.
-    return (runs[-1] if len(axes) == 4 else runs[0]) if runs else None
+def fits(table: Table, roles: Roles) -> bool:
+    """Whether most of the first rows have a rotation where the layout says."""
+    if min(roles.values()) < 0 or max(roles.values()) >= table.width:
+        return False
+    values = table.values[:, [roles[role] for role in QUATERNION + ROTATION if role in roles]]
+    values = values[np.isfinite(values).all(1) & values.any(1)].clip(-10, 10)
+    if values.shape[1] == 4:
+        errors = abs(np.linalg.norm(values, axis=1) - 1)
+    else:
+        matrices = values.reshape(-1, 3, 3)
+        errors = abs(matrices @ matrices.transpose(0, 2, 1) - np.eye(3)).max((1, 2), initial=0)
+    return 2 * (errors <= TOLERANCE).sum() > len(errors)
 
 
-def _named_columns(table: Table, header: _Header, format: Format | None) -> Columns:
-    names, quaternion = header.names, header.quaternion
-    if format is not None and not quaternion:
-        return _STANDARD[format]
-    if not quaternion:
-        raise LineError(
-            header.line,
-            f"the layout is ambiguous: numbered quaternion columns name no order; {_WAY_OUT}",
+def advice(table: Table) -> str:
+    """How to say the layout outright, spelled out as far as the numbers show it."""
+    numeric = [column for column in range(table.width) if not table.is_text(column)]
+    starts = [
+        column
+        for column in numeric
+        if fits(table, dict(zip(QUATERNION, range(column, column + 4), strict=True)))
+    ]
+    others = [c for c in numeric if not any(0 <= c - start < 4 for start in starts)]
+    if len(starts) != 1 or len(others) not in (3, 4):
+        return (
+            f"name its {table.width} columns in their order with columns, from t, x y z, "
+            "qw qx qy qz or r11 to r33, and _ for one to skip"
         )
-    position = _run_of(names, "xyz", range(min(quaternion), max(quaternion) + 1))
-    used = (*(position or ()), *quaternion)
-    if position is None or 0 in used or max(used) >= table.values.shape[1]:
-        raise LineError(
-            header.line, "the header must name a stamp first, then a position and a quaternion"
-        )
-    if any(re.search("time|stamp", name) for name in names[1:]) and not re.search(
-        "time|stamp", names[0]
-    ):
-        raise LineError(header.line, "the stamp must be in the first column")
-    if format is None:
-        return Columns(position, quaternion, _is_in_nanoseconds(table, header))
-    if (position, quaternion) != _STANDARD[format][:2]:
-        raise LineError(
-            header.line,
-            f"the header's order of columns is not that of {format}; leave out format to follow it",
-        )
-    return _STANDARD[format]
-
-
-def _is_in_nanoseconds(table: Table, header: _Header) -> bool:
-    unit = re.search(r"[\[(_ ](ns|nsec|nanoseconds|ms|us|µs|s|sec|seconds)\b", header.text)
-    stamp = abs(table.values[0, 0])
-    if unit is not None and unit[1] not in ("ms", "us", "µs"):
-        return unit[1].startswith("n")
-    if unit is None and not LARGEST_SECONDS <= stamp < _SMALLEST_DATE_NS:
-        return bool(stamp >= _SMALLEST_DATE_NS)
-    raise LineError(
-        header.line,
-        "the stamps must be in seconds or nanoseconds; mark which, as in 'timestamp [ns]'",
+    roles = dict(zip(("t", *POSITION)[-len(others) :], others, strict=True))
+    w_last, w_first = (
+        spelled(roles | dict(zip(order, range(starts[0], starts[0] + 4), strict=True)))
+        for order in (QUATERNION[1:] + QUATERNION[:1], QUATERNION)
     )
+    if roles.get("t", 0) != 0:
+        w_last, w_first = (f"something like {each}" for each in (w_last, w_first))
+    if w_last == f"columns='{STANDARD['tum']}'" and not table.preamble and not is_bare_euroc(table):
+        w_last = "format='tum'"
+    return f"if w comes last in the quaternion, pass {w_last}; if it comes first, {w_first}"
+
+
+def is_bare_euroc(table: Table) -> bool:
+    """Whole nanoseconds since 1970, and commas."""
+    stamp = table.sample[0][0]
+    return table.dialect.separator == "," and stamp.isdigit() and len(stamp) > 17

@@ -1,91 +1,105 @@
-"""From a table of numbers to a trajectory."""
+"""Which kind of file it is."""
 
-import decimal
 import os
 import warnings
+from collections.abc import Sequence
+from pathlib import Path
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from ..groups import SE3, SO3
-from ..groups.validation import first_fault
-from .layout import LARGEST_SECONDS, Columns, Format, check_format, find_columns
-from .table import LineError, Table, read_table
+from .._files import as_text, naming, read_bytes
+from . import colmap, nerf
+from .layout import Format, check_format, parse_columns
+from .notes import collected_notes
+from .roles import Roles
+from .rows import read_rows
+from .stamps import DIGITS, TimeUnit
+from .table import Table
 from .trajectory import Trajectory
 
-# Admits rotations rounded to two decimals, but not numbers from the wrong columns.
-_TOLERANCE = 0.03
+_MODEL_FOLDERS = (".", "*", "sparse/*", "colmap/sparse/*")
 
 
 def read(
-    path: str | os.PathLike[str], format: Format | None = None, *, max_bytes: int = 2**29
+    path: str | os.PathLike[str],
+    format: Format | None = None,
+    columns: str | Sequence[str] | None = None,
+    time_unit: TimeUnit | None = None,
+    skip_invalid: bool = False,
+    *,
+    max_bytes: int = 2**29,
 ) -> Trajectory:
-    """A TUM, KITTI or EuRoC file, told apart by its content unless ``format`` says which.
+    """The ``world_T_body`` poses of a table, a COLMAP model or a transforms.json, gzipped or not.
+
+    A table's layout comes from ``columns``, as in ``"t _ x y z qx qy qz qw"``, else from its
+    header, else from ``format`` or its numbers. ``skip_invalid`` drops rows that hold NaN, with a
+    warning that counts them.
 
     Rotations are projected on to the group, and poses are sorted by time. Of those with one stamp
     the first is kept, with a warning if they differ. A fault raises ``ValueError`` with the file,
-    the line and the cause, as does a file over ``max_bytes`` (512 MiB).
+    the line, the cause and a way out, as does content over ``max_bytes`` (512 MiB).
     """
     if format is not None:
         check_format(format)
+        if columns is not None:
+            raise ValueError("format and columns both say what the layout is; pass only one")
+    if time_unit is not None and time_unit not in tuple(DIGITS):
+        raise ValueError(f"time_unit must be 's', 'ms', 'us' or 'ns', got {time_unit!r}")
+    roles = None if columns is None else parse_columns(columns)
     path = os.fspath(path)
-    try:
-        table = read_table(path, max_bytes, numeric_columns=8)
-        columns = find_columns(table, format)
-        if columns is None:
-            return Trajectory(_matrix_poses(table))
-        poses, stamps = _quaternion_poses(table, columns), _stamps(table, columns.nanoseconds)
-    except ValueError as error:
-        raise ValueError(f"{path}{',' if isinstance(error, LineError) else ':'} {error}") from None
+    if os.path.isdir(path):
+        with naming(path):
+            path = str(_file_in(Path(path), format))
+    with naming(path), collected_notes() as notes:
+        trajectory = _parse(read_bytes(path, max_bytes), format, roles, time_unit, skip_invalid)
+    for note in notes:
+        warnings.warn(f"{path}{',' if note.startswith('line') else ':'} {note}", stacklevel=2)
+    return trajectory
 
-    unique, first, group = np.unique(stamps, return_index=True, return_inverse=True)
-    if len(unique) < len(stamps) and len(
-        lost := (poses != poses[first[group]]).any(2).any(1).nonzero()
-    ):
-        warnings.warn(
-            f"{path}, line {table.lines[int(lost[0])]}: its stamp repeats with another pose "
-            f"({len(lost)} such rows); the first pose of each stamp is kept",
-            stacklevel=2,
+
+def _parse(
+    data: bytes,
+    format: str | None,
+    columns: Roles | None,
+    time_unit: str | None,
+    skip_invalid: bool,
+) -> Trajectory:
+    is_binary = colmap.is_binary(data)
+    if is_binary or colmap.is_text(as_text(data)):
+        found = "colmap"
+    else:
+        found = "nerf" if nerf.is_json(as_text(data)) else ""
+    is_table = columns is not None and found != "nerf" and not is_binary
+    if found and not is_table and (columns is not None or format not in (None, found)):
+        raise ValueError(
+            f"it is in the {found} format; leave out {'format' if format else 'columns'}"
         )
-    return Trajectory(poses[first], torch.from_numpy(unique))
+    if is_binary:
+        return colmap.read_binary(data, skip_invalid)
+    if not is_table and (format or found) == "colmap":
+        return colmap.read_text(as_text(data), skip_invalid)
+    if (format or found) == "nerf":
+        if not found:
+            raise ValueError("it is not JSON, as a transforms.json is; leave out format")
+        return nerf.read_json(as_text(data), skip_invalid)
+    return read_rows(Table(as_text(data)), format, columns, time_unit, skip_invalid)
 
 
-def _finite(table: Table, columns: list[int]) -> Tensor:
-    values = table.values[:, columns]
-    if not (finite := np.isfinite(values)).all():
-        row, index = np.argwhere(~finite)[0]
-        raise LineError(table.lines[row], f"column {columns[index] + 1} is NaN or infinite")
-    return torch.from_numpy(values)
-
-
-def _matrix_poses(table: Table) -> Tensor:
-    poses = _finite(table, list(range(12))).reshape(-1, 3, 4)
-    if fault := first_fault(SE3, poses, _TOLERANCE):
-        raise LineError(table.lines[fault.position], f"not a KITTI pose: {fault.cause}")
-    return SE3.project(poses)
-
-
-def _quaternion_poses(table: Table, columns: Columns) -> Tensor:
-    values = _finite(table, [0, *columns.position, *columns.quaternion])
-    lengths = values[:, 4:].norm(dim=1)
-    if len(bad := ((lengths - 1).abs() > _TOLERANCE).nonzero()):
-        row = int(bad[0])
-        cause = f"has length {lengths[row]:.3g}, not 1" if lengths[row] else "is zero"
-        raise LineError(table.lines[row], f"the quaternion {cause}")
-    rotations = SO3.from_quaternion(values[:, 4:], order="wxyz")
-    return SE3.from_rotation_translation(rotations, values[:, 1:4])
-
-
-def _stamps(table: Table, nanoseconds: bool) -> np.ndarray:
-    """Exactly, from the text; digits below a nanosecond are rounded."""
-    shift, unit = (0, "nanoseconds") if nanoseconds else (9, "seconds")
-    if len(bad := np.flatnonzero(abs(table.values[:, 0]) > LARGEST_SECONDS * 10 ** (9 - shift))):
-        stamp = table.leading_fields[bad[0]]
-        raise LineError(table.lines[bad[0]], f"the stamp {stamp} is too large to be in {unit}")
-    if nanoseconds and len(bad := np.flatnonzero(table.values[:, 0] % 1)):
-        stamp = table.leading_fields[bad[0]]
-        raise LineError(table.lines[bad[0]], f"the stamp {stamp} is not in whole nanoseconds")
-    context = decimal.Context(prec=60, traps=[])
-    exact = (context.scaleb(context.create_decimal(field), shift) for field in table.leading_fields)
-    return np.fromiter(map(round, exact), np.int64, len(table.lines))
+def _file_in(folder: Path, format: str | None) -> Path:
+    """Of a model in both forms the binary one is read, as by COLMAP."""
+    models: dict[Path, Path] = {}
+    for place in _MODEL_FOLDERS if format != "nerf" else ():
+        for name in ("images.bin", "images.txt", "images.bin.gz", "images.txt.gz"):
+            for file in sorted(folder.glob(f"{place}/{name}".removeprefix("./"))):
+                models.setdefault(file.parent, file)
+        if folder in models:
+            break
+    found = [*models.values()]
+    if format != "colmap":
+        whole = [*folder.glob("transforms.json"), *folder.glob("transforms.json.gz")]
+        found += whole[:1] or sorted(folder.glob("transforms_*.json"))
+    if not found:
+        raise ValueError("the folder holds no COLMAP model and no transforms.json; name a file")
+    if len(found) > 1:
+        raise ValueError(
+            f"the folder holds several sets of poses; name one of {', '.join(map(str, found))}"
+        )
+    return found[0]

@@ -1,194 +1,230 @@
-"""A text file of numbers, however it was saved. Knows nothing of poses."""
+"""A text file of rows, however it was saved. Knows nothing of poses."""
 
-import codecs
 import io
-import os
 import re
-from collections.abc import Callable, Container, Iterable, Iterator
-from itertools import chain, islice
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from .._files import LineError
+from .fields import (
+    Dialect,
+    dialect_of,
+    filled,
+    is_missing,
+    is_number,
+    number_or_nan,
+    tokens,
+    with_a_point,
+)
+
 _BLOCK_LINES = 512  # few enough to die before the garbage collector ages them
 _LONGEST_LINE = 2**16
-_BLANK = " \t\r\n,;\"'\ufeff\xa0\x1a"
-_NUMBER = re.compile(r"[-+−]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
-_QUOTED = re.compile(r'"[^"]*"')
+_BLANK = " \t\r\n,;|\"'\ufeff\xa0\x1a"
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#+[,;]).*")  # a spreadsheet's error cell is none
 
+_TWO_MARKS = r"-?\d+(\.[\d.]+,|,[\d,]+\.)\d+"
 
-class LineError(ValueError):
-    """A fault on a line; whoever opened the file adds its name."""
-
-    def __init__(self, line: int, cause: str) -> None:
-        super().__init__(f"line {line}: {cause}")
+Line = tuple[int, str]
 
 
-class Table(NamedTuple):
-    values: np.ndarray  # (rows, columns)
+class Rows(NamedTuple):
+    values: np.ndarray  # (rows, columns asked for); NaN where a value is missing
+    texts: list[list[str]]  # for each column asked for as text
     lines: np.ndarray  # the line number of each row
-    leading_fields: list[str]  # the first column as text, which a float would round
-    preamble: list[tuple[int, str]]  # the numbered titles, headers and comments before the rows
-    has_commas: bool  # between fields
+
+    def only(self, rows: np.ndarray) -> "Rows":
+        if len(rows) == len(self.lines):
+            return self
+        texts = [[column[row] for row in rows.tolist()] for column in self.texts]
+        return Rows(self.values[rows], texts, self.lines[rows])
 
 
-def read_table(path: str | os.PathLike[str], max_bytes: int, numeric_columns: int) -> Table:
-    """Past the first ``numeric_columns``, a column that starts as text reads as NaN."""
-    preamble: list[tuple[int, str]] = []
-    rows = _data_lines(_decoded(path, max_bytes), preamble)
-    first = next(rows, None)
-    if first is None:
-        raise ValueError("it holds no rows of numbers")
-    separator = _separator(first[1])
-    normalise = _normaliser(separator, first[1])
-    fields = _fields(*first, normalise, range(numeric_columns))
-    columns = len(fields)
-    as_nan: Any = {i: lambda _: np.nan for i in range(columns) if not _is_number(fields[i])}
+class Table:
+    """The start of a file, from which to decide what to ``read`` of it."""
 
-    rows = chain([first], rows)
-    blocks, lines, leading = [], [], []
-    while block := list(islice(rows, _BLOCK_LINES)):
-        numbers, texts = zip(*block, strict=True)
-        try:
-            plain = normalise("\n".join(texts)).split("\n")
-            values = np.loadtxt(plain, comments=None, ndmin=2, converters=as_nan or None)
-            if values.shape != (len(block), columns):
-                raise ValueError("rows differ in length")
-        except ValueError as error:
-            _raise_first_fault(block, normalise, columns, set(as_nan), first[0])
-            raise LineError(numbers[0], f"from here on, {error}") from None
-        blocks.append(values)
-        lines.append(np.array(numbers))
-        leading += [text.split(None, 1)[0] for text in plain]
-    return Table(np.concatenate(blocks), np.concatenate(lines), leading, preamble, separator == ",")
+    def __init__(self, text: io.TextIOWrapper) -> None:
+        self.preamble: list[Line] = []  # titles, headers and comments before the rows
+        self.later_comments: dict[str, int] = {}  # complete only after ``read``
+        self._rows = self._data_lines(text)
+        self._start = list(islice(self._rows, _BLOCK_LINES))
+        if not self._start:
+            raise ValueError("it holds no rows of numbers")
+        self.first_line = self._start[0][0]
+        fullest = max((row for _, row in self._start[:16]), key=_count_numbers)
+        self.dialect = dialect_of(fullest, [line for _, line in self.preamble])
+        self._decimal_marks: set[str] = set()
+        self._look_at_start()
 
+    def _look_at_start(self) -> None:
+        rows = [self._split(row) for _, row in self._start]
+        widths = [*map(filled, rows)]
+        self.width = max(widths)
+        self._widest_line = self._start[widths.index(self.width)][0]
+        self.widths = [*map(len, rows)]
+        self.sample = [(row + [""] * self.width)[: self.width] for row in rows]
+        self.values = np.array([[*map(number_or_nan, row)] for row in self.sample])
 
-def _decoded(path: str | os.PathLike[str], max_bytes: int) -> io.TextIOWrapper:
-    data = io.BytesIO()
-    with open(path, "rb") as file:
-        size = os.fstat(file.fileno()).st_size  # 0 for a pipe, so also count what comes
-        while max(size, data.tell()) <= max_bytes and data.write(file.read(2**20)):
-            pass
-    if max(size, data.tell()) > max_bytes:
-        raise ValueError(
-            f"it is over the size limit of {max_bytes:,} bytes; raise max_bytes to read it"
-        )
-    data.seek(0)
-    start = data.read(256)
-    data.seek(0)
-    # Numbers are ASCII in every code page, so only comments can suffer from the replacement.
-    return io.TextIOWrapper(data, _encoding(start), errors="replace")
+    def drop_every(self, period: int) -> None:
+        """Leave out the first row of every ``period``."""
+        rows = enumerate(chain(self._start, self._rows))
+        self._rows = (row for index, row in rows if index % period)
+        self._start = list(islice(self._rows, _BLOCK_LINES))
+        self._look_at_start()
 
+    def line_of(self, row: int) -> int:
+        return self._start[row][0]
 
-def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+    def is_text(self, column: int) -> bool:
+        """Whether most of a column is, so that one damaged number does not hide the others."""
+        fields = [row[column] for row in self.sample if not is_missing(row[column])]
+        return 2 * sum(map(is_number, fields)) < len(fields)
 
+    def check_start(self) -> None:
+        """Damage is a better reason to give than that no layout fits."""
+        damaged = [
+            c for c in range(self.width) if any(re.fullmatch(_TWO_MARKS, r[c]) for r in self.sample)
+        ]
+        self._parse(self._start, {*damaged, *([0] if not self.is_text(0) else [])}, (), self.width)
 
-def _data_lines(
-    text: io.TextIOWrapper, preamble: list[tuple[int, str]]
-) -> Iterator[tuple[int, str]]:
-    """The numbered rows. What comes before the first of them is added to ``preamble``."""
-    started, headings = False, set()
-    for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
-        if len(line) == _LONGEST_LINE:
-            raise LineError(number, f"it is over the limit of {_LONGEST_LINE:,} characters")
-        if started and line[-2:-1].isdigit() and line[0] in "-0123456789" and "#" not in line:
-            yield number, line.rstrip(",; \n")  # nearly every line, so it is worth a short cut
-            continue
-        content = line.lstrip(_BLANK)
-        if not content:
-            continue
-        is_comment = content.startswith(("%", "//")) or _COMMENT.match(content)
-        row = _COMMENT.sub("", line).strip().strip("\ufeff\x1a").rstrip(",; \t")
-        if not started and (is_comment or not _looks_like_numbers(row)):
-            preamble.append((number, line.strip()))
-            del preamble[:-64]
-            headings = {heading for _, heading in preamble}
-        elif not is_comment and not (headings and row in headings):  # joined files repeat them
-            started = True
-            yield number, row
+    def read(self, numeric: Sequence[int], text: Sequence[int], most: int = 0) -> Rows:
+        """A column may be asked for both ways. Later rows may fill up to ``most`` columns."""
+        blocks: list[np.ndarray] = []
+        lines = []
+        texts: list[list[str]] = [[] for _ in text]
+        rows = chain(self._start, self._rows)
+        while block := list(islice(rows, _BLOCK_LINES)):
+            parsed = self._parse_at_once(block, numeric, text) if blocks else None
+            values, columns = parsed or self._parse(block, numeric, text, max(most, self.width))
+            blocks.append(values)
+            lines.append(np.array([number for number, _ in block]))
+            for whole, part in zip(texts, columns, strict=True):
+                whole += part
+        return Rows(np.concatenate(blocks), texts, np.concatenate(lines))
 
+    def _parse(
+        self, block: list[Line], numeric: Collection[int], text: Sequence[int], most: int
+    ) -> tuple[np.ndarray, list[list[str]]]:
+        rows = []
+        for number, row in block:
+            fields = self._split(row)
+            for column in sorted(numeric):
+                if column < len(fields):
+                    fields[column] = self._checked_number(number, fields[column])
+            if len(fields) < self.width or filled(fields) > most:
+                raise self._uneven(number, min(len(fields), max(filled(fields), self.width)))
+            rows.append(fields)
+        values = np.array([[float(row[column]) for column in numeric] for row in rows])
+        return values, [[row[column] for row in rows] for column in text]
 
-def _looks_like_numbers(row: str) -> bool:
-    """Generous, so that a damaged first row is reported and not taken for a title."""
-    fields = re.findall(r"[^\s,;\"'|]+", row)
-    numeric = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
-    return numeric == len(fields) or (numeric >= 4 and numeric > len(fields) / 2)
-
-
-def _separator(row: str) -> str:
-    unquoted = _QUOTED.sub("0", row)
-    for separator in ";|":
-        if separator in unquoted:
-            return separator
-    fields = unquoted.split()
-    spaced = len(fields) > 2 and not any(f.count(",") > 1 or f.strip(",") != f for f in fields)
-    return "," if "," in unquoted and not spaced else " "
-
-
-def _normaliser(separator: str, first_row: str) -> Callable[[str], str]:
-    """A function from rows in this file's dialect to rows with spaces and decimal points."""
-
-    def normalise(text: str) -> str:
-        if separator == ",":
-            if '"' in text:
-                text = _QUOTED.sub(lambda field: _with_points(field[0], first_row), text)
-        elif "," in text:
-            text = _with_points(text, first_row)
-        if separator != " ":
-            if separator * 2 in text.replace(" ", "").replace("\t", ""):
-                raise ValueError("a field is empty")
-            text = text.replace(separator, " ")
-        return text.replace('"', " ").replace("'", " ").replace("−", "-").replace("\xa0", " ")
-
-    return normalise
-
-
-def _with_points(text: str, first_row: str) -> str:
-    if "," in text and ("." in text or "." in first_row):
-        raise ValueError("both commas and points occur in numbers; use one decimal mark throughout")
-    return text.replace(",", ".")
-
-
-def _is_number(field: str) -> bool:
-    return field.isascii() and bool(_NUMBER.fullmatch(field))
-
-
-def _fields(
-    number: int, row: str, normalise: Callable[[str], str], numeric: Container[int]
-) -> list[str]:
-    try:
-        fields = normalise(row).split()
-    except ValueError as error:
-        raise LineError(number, str(error)) from None
-    for index, field in enumerate(fields):
-        if index in numeric and not _is_number(field):
-            raise LineError(number, f"{field[:40]!r} is not a number")
-    return fields
-
-
-def _raise_first_fault(
-    rows: Iterable[tuple[int, str]],
-    normalise: Callable[[str], str],
-    columns: int,
-    text_columns: set[int],
-    first_line: int,
-) -> None:
-    numeric = set(range(columns)) - text_columns
-    for number, row in rows:
-        fields = _fields(number, row, normalise, numeric)
-        if len(fields) != columns:
-            short = number if len(fields) < columns else first_line
-            raise LineError(
-                number,
-                f"it has {len(fields)} columns, but line {first_line} has {columns}; "
-                f"is line {short} truncated?",
+    def _parse_at_once(
+        self, block: list[Line], numeric: Sequence[int], text: Sequence[int]
+    ) -> tuple[np.ndarray, list[list[str]]] | None:
+        """A short cut for a block that holds no surprise."""
+        content, (separator, also) = "\n".join([row for _, row in block]), self.dialect
+        for character in also:
+            content = content.replace(character, " ")
+        if "." in content and self._decimal_marks != {"."}:
+            return None
+        if self._decimal_marks == {","} and separator != "," and set(text) <= set(numeric):
+            content = content.replace(",", ".")
+        kinds = [
+            "O" if column in text else "f8" if column in numeric else "U1"
+            for column in range(self.widths[0])
+        ]
+        with suppress(ValueError):
+            table = np.loadtxt(
+                content.split("\n"),
+                np.dtype([("", kind) for kind in kinds]),
+                comments=None,
+                delimiter=None if separator == " " else separator,
+                quotechar='"',
+                ndmin=1,
             )
+            extra = [table[f"f{column}"] for column in range(self.width, len(kinds))]
+            if len(table) == len(block) and not any((column != "").any() for column in extra):
+                values = np.stack([table[f"f{column}"].astype(float) for column in numeric], 1)
+                return values, [[*map(str.strip, table[f"f{column}"])] for column in text]
+        return None
+
+    def _split(self, row: str) -> list[str]:
+        fields = self.dialect.split(row)
+        if self.dialect.separator == "\t" and any(" " in field for field in fields):
+            spaced = Dialect(" ").split(row)  # as where an editor has turned some tabs to spaces
+            return spaced if all(map(is_number, spaced)) else fields
+        return fields
+
+    def _checked_number(self, line: int, field: str) -> str:
+        if not is_number(field):
+            if is_missing(field):
+                return "nan"
+            if not re.fullmatch(_TWO_MARKS, field):
+                raise LineError(line, f"{field[:40]!r} is not a number")
+        self._decimal_marks.update(mark for mark in ".," if mark in field)
+        if len(self._decimal_marks) > 1:
+            raise LineError(
+                line, "both commas and points occur in numbers; use one decimal mark throughout"
+            )
+        return with_a_point(field)
+
+    def _uneven(self, line: int, width: int) -> LineError:
+        rows = sorted([(line, width), (self._widest_line, self.width)])
+        (first, expected), (second, found) = rows
+        short = second if found < expected else first
+        return LineError(
+            second,
+            f"it has {found} columns, but line {first} has {expected}; is line {short} truncated?",
+        )
+
+    def _data_lines(self, text: io.TextIOWrapper) -> Iterator[Line]:
+        lines = chain(iter(lambda: text.readline(_LONGEST_LINE), ""), [""])
+        started, headings = False, set()
+        for number, (line, following) in enumerate(pairwise(lines), 1):
+            if len(line) == _LONGEST_LINE:
+                raise LineError(number, f"it is over the limit of {_LONGEST_LINE:,} characters")
+            if started and line[0] in "-123456789" and "#" not in line and line[-1] == "\n":
+                yield number, line[:-1]  # nearly every line, so it is worth a short cut
+                continue
+            content, row = line.lstrip(_BLANK), line.strip(" \n\ufeff\x1a")
+            if not content or row in headings:  # joined files repeat them
+                continue
+            is_comment = content.startswith(("%", "//")) or _COMMENT.match(content)
+            if started and is_comment:
+                self.later_comments.setdefault(row, number)
+            elif started or not (is_comment or _is_title(_without_comment(row), following)):
+                started = True
+                yield number, _without_comment(row)
+            else:
+                self.preamble.append((number, row))
+                headings.add(row)
+
+
+def _count_numbers(row: str) -> int:
+    return sum(map(is_number, tokens(row)))
+
+
+def _without_comment(row: str) -> str:
+    """A # with numbers after it and few before is part of a text, as in "run #3"."""
+    if (comment := _COMMENT.search(row)) is None:
+        return row
+    before = row[: comment.start()]
+    is_text = before.count('"') % 2 or _count_numbers(before) < 4 <= _count_numbers(comment[0])
+    return row if is_text else before.rstrip(" \t")
+
+
+def _is_title(row: str, following: str) -> bool:
+    """Strict, so that a damaged first row is reported and not passed over."""
+    words = tokens(row)
+    if len(words) > 6 and words == [*map(str, range(len(words)))]:  # pandas' default header
+        return True
+    numbers = [word for word in words if is_number(word) or is_missing(word)]
+    if len(numbers) == len(words):
+        return False
+    if len(numbers) < 4 or len(numbers) <= min(6, len(words) / 2):
+        return True
+    # A row of ids, amid a header of several lines.
+    is_amid = bool(following.strip(_BLANK)) and not _count_numbers(following)
+    return is_amid and len(set(numbers)) < len(numbers) / 2 and all(map(str.isdigit, numbers))

@@ -1,13 +1,17 @@
 """From a trajectory to a file."""
 
+import gzip
 import os
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 import torch
 
 from .._files import write_atomically
-from ..groups import SE3, SO3
+from ..groups import SE3
+from . import colmap, nerf
 from .layout import Format, check_format
+from .stamps import as_seconds
 from .trajectory import Trajectory, check_trajectory
 
 _BLOCK_ROWS = 2**15
@@ -22,33 +26,53 @@ _HEADERS = {
 def write(path: str | os.PathLike[str], trajectory: Trajectory, format: Format) -> None:
     """Write every digit, and replace ``path`` only once the file is complete.
 
-    TUM and EuRoC need stamps; KITTI has no place for them.
+    TUM and EuRoC need stamps, and COLMAP and NeRF names; no format has a place for both. A path
+    that ends in .gz is gzipped, and for COLMAP one that ends in .bin is binary.
     """
     check_format(format)
     check_trajectory("trajectory", trajectory)
-    if format != "kitti" and trajectory.timestamps_ns is None:
+    name = os.fspath(path)
+    if format in ("colmap", "nerf"):
+        if (names := trajectory.names) is None:
+            raise ValueError(f"the {format} format needs names: Trajectory(poses, names=[...])")
+        is_binary = name.removesuffix(".gz").endswith(".bin")
+        chunks = (
+            nerf.encode(trajectory, names)
+            if format == "nerf"
+            else colmap.encode(trajectory, names, is_binary)
+        )
+    elif format != "kitti" and trajectory.timestamps_ns is None:
         raise ValueError(f"the {format} format needs timestamps_ns; without them, write 'kitti'")
+    else:
+        chunks = _table(trajectory, format)
     with write_atomically(path) as file:
-        file.write(_HEADERS[format].encode())
-        for start in range(0, len(trajectory), _BLOCK_ROWS):
-            rows = _rows(trajectory, slice(start, start + _BLOCK_ROWS), format)
-            file.write("".join(rows).encode())
+        is_packed = name.endswith(".gz")
+        with (
+            gzip.GzipFile("", "wb", 6, file, mtime=0) if is_packed else nullcontext(file) as target
+        ):
+            target.writelines(chunks)
+
+
+def _table(trajectory: Trajectory, format: Format) -> Iterator[bytes]:
+    yield _HEADERS[format].encode()
+    for start in range(0, len(trajectory), _BLOCK_ROWS):
+        yield "".join(_rows(trajectory, slice(start, start + _BLOCK_ROWS), format)).encode()
 
 
 def _rows(trajectory: Trajectory, block: slice, format: Format) -> Iterator[str]:
     poses = trajectory.poses[block].detach().cpu()
     if format == "kitti" or trajectory.timestamps_ns is None:
-        return (" ".join(map(repr, row)) + "\n" for row in poses[:, :3].flatten(1).tolist())
+        rows = poses[:, :3].flatten(1).tolist()
+        if trajectory.frames is not None:
+            rows = [
+                [f, *row] for f, row in zip(trajectory.frames[block].tolist(), rows, strict=True)
+            ]
+        return (" ".join(map(repr, row)) + "\n" for row in rows)
     is_tum = format == "tum"
-    quaternions = SO3.to_quaternion(SE3.rotation(poses), order="xyzw" if is_tum else "wxyz")
-    numbers = torch.cat([SE3.translation(poses), quaternions], dim=1).tolist()
-    stamps = map(_seconds if is_tum else str, trajectory.timestamps_ns[block].tolist())
+    parts = SE3.to_translation_quaternion(poses, order="xyzw" if is_tum else "wxyz")
+    numbers = torch.cat(parts, dim=1).tolist()
+    stamps = map(as_seconds if is_tum else str, trajectory.timestamps_ns[block].tolist())
     join = (" " if is_tum else ",").join
     return (
         join([stamp, *map(repr, row)]) + "\n" for stamp, row in zip(stamps, numbers, strict=True)
     )
-
-
-def _seconds(nanoseconds: int) -> str:
-    whole, fraction = divmod(abs(nanoseconds), 10**9)
-    return f"{'-' * (nanoseconds < 0)}{whole}.{fraction:09d}"

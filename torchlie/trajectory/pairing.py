@@ -1,0 +1,101 @@
+"""Which pose of an estimate goes with which of its reference."""
+
+import posixpath
+import re
+import warnings
+from collections.abc import Hashable, Sequence
+
+import torch
+from torch import Tensor
+
+from .trajectory import Trajectory, check_trajectory
+
+Pairs = tuple[Tensor, Tensor]  # indices into the reference and the estimate
+
+
+def paired(reference: Trajectory, estimate: Trajectory, max_gap: float) -> tuple[Tensor, Tensor]:
+    """Both trajectories' poses, (P, 4, 4): by what both have of stamps, names and frame numbers."""
+    check_trajectory("reference", reference)
+    check_trajectory("estimate", estimate)
+    if not max_gap >= 0:
+        raise ValueError(f"max_time_gap must not be negative, got {max_gap}")
+    if reference.timestamps_ns is not None and estimate.timestamps_ns is not None:
+        pairs = _by_time(reference.timestamps_ns, estimate.timestamps_ns, max_gap)
+    else:
+        pairs = _by_name(reference.names, estimate.names) or _by_frame(reference, estimate)
+    return reference.poses[pairs[0]], estimate.poses[pairs[1]]
+
+
+def _by_time(reference: Tensor, estimate: Tensor, max_gap: float) -> Pairs:
+    gap_ns = round(min(max_gap, 9e9) * 1e9)
+    if len(reference) < len(estimate):
+        in_reference, in_estimate = _nearest(reference, estimate, gap_ns)
+    else:
+        in_estimate, in_reference = _nearest(estimate, reference, gap_ns)
+    if len(in_reference) == 0:
+        spans = [
+            f"{int(s.min()) / 1e9:.3f} to {int(s.max()) / 1e9:.3f} s" for s in (reference, estimate)
+        ]
+        raise ValueError(
+            f"the trajectories do not overlap: no stamps are within {max_gap} s of each other. "
+            f"The reference spans {spans[0]}, and the estimate {spans[1]}"
+        )
+    return in_reference, in_estimate
+
+
+def _nearest(few: Tensor, many: Tensor, max_gap: int) -> Pairs:
+    """Matching indices into both, in order of time. A tie goes to the earlier stamp."""
+    (few, few_order), (many, many_order) = few.cpu().sort(stable=True), many.cpu().sort(stable=True)
+    after = torch.searchsorted(many, few).clamp(max=len(many) - 1)
+    before = (after - 1).clamp(min=0)
+    nearest = torch.where((few - many[before]).abs() <= (many[after] - few).abs(), before, after)
+    close = (many[nearest] - few).abs() <= max_gap
+    return few_order[close], many_order[nearest[close]]
+
+
+def _by_name(reference: list[str] | None, estimate: list[str] | None) -> Pairs | None:
+    """By the longest endings of the paths that match: tools differ in folders and extensions."""
+    if reference is None or estimate is None:
+        return None
+    paths = [[_path(name) for name in names] for names in (reference, estimate)]
+    depth = max(len(path) for each in paths for path in each)
+    candidates: list[list[Sequence[Hashable]]] = [[reference, estimate]]
+    candidates += [[[path[-n:] for path in each] for each in paths] for n in range(depth, 0, -1)]
+    for keys in candidates:
+        if all(len({*each}) == len(each) for each in keys) and (pairs := _matched(*keys)):
+            return pairs
+    warnings.warn("the names do not match one to one, so poses are paired by index", stacklevel=4)
+    return None
+
+
+def _path(name: str) -> tuple[str, ...]:
+    name = re.sub(r"\.[a-zA-Z]\w{1,3}$", "", name.replace("\\", "/"))
+    return tuple(posixpath.normpath(name).split("/"))
+
+
+def _matched(reference: Sequence[Hashable], estimate: Sequence[Hashable]) -> Pairs | None:
+    places = {key: index for index, key in enumerate(estimate)}
+    pairs = [(index, places[key]) for index, key in enumerate(reference) if key in places]
+    return (torch.tensor(pairs)[:, 0], torch.tensor(pairs)[:, 1]) if pairs else None
+
+
+def _by_frame(reference: Trajectory, estimate: Trajectory) -> Pairs:
+    """Poses without frame numbers are counted from 0."""
+    numbered = [each.frames for each in (reference, estimate) if each.frames is not None]
+    has_gaps = any((frames.diff() != 1).any() for frames in numbered)
+    if len(reference) == len(estimate) and len(numbered) < 2 and not has_gaps:
+        return torch.arange(len(reference)), torch.arange(len(estimate))
+    counted = [len(each) for each in (reference, estimate) if each.frames is None]
+    if not numbered or (counted and not 0 <= numbered[0].min() <= numbered[0].max() < counted[0]):
+        raise ValueError(
+            "without stamps poses are paired by index, but the reference has "
+            f"{len(reference)} and the estimate {len(estimate)}"
+            + "".join(f", with frame numbers up to {frames.max()}" for frames in numbered)
+        )
+    first, second = (
+        torch.arange(len(t)) if t.frames is None else t.frames for t in (reference, estimate)
+    )
+    pairs = _nearest(first, second, max_gap=0)
+    if len(pairs[0]) == 0:
+        raise ValueError("the trajectories do not overlap: they share no frame number")
+    return pairs
