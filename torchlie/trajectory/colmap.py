@@ -32,7 +32,7 @@ def is_text(text: io.TextIOWrapper) -> bool:
     """By its header, or else by its first row."""
     for line in islice(iter(lambda: text.readline(_LOOK), ""), 64):
         words = tokens(line.lstrip("#\"' "))
-        if tuple(word.upper() for word in words) == _HEADER:
+        if tuple(word.upper() for word in words[:9]) == _HEADER[:9]:
             return True
         if len(words) > 9 and is_number(words[1]) and "#" not in line[:2]:
             fields = dialect_of(line, []).split(line)
@@ -48,7 +48,7 @@ def is_text(text: io.TextIOWrapper) -> bool:
 
 
 def _is_image(fields: list[str]) -> bool:
-    has_ids = filled(fields) > 9 and fields[0].isdigit() and fields[8].isdigit()
+    has_ids = filled(fields) > 9 and all(number_or_nan(fields[i]) % 1 == 0 for i in (0, 8))
     return has_ids and all(map(is_number, fields[1:8]))
 
 

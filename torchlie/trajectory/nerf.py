@@ -15,7 +15,8 @@ _OTHER_AXES = np.array([1.0, -1.0, -1.0, 1.0])  # on the columns, either way
 
 
 def is_json(text: io.TextIOWrapper) -> bool:
-    return text.read(4096).lstrip().startswith("{")
+    start = text.read(4096)
+    return start.lstrip().startswith("{") or '"transform_matrix":' in start
 
 
 def read_json(text: io.TextIOWrapper, skip_invalid: bool) -> Trajectory:
