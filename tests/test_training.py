@@ -16,6 +16,7 @@ from lightning.pytorch.callbacks import Callback
 import torchlie
 from torchlie import SE3
 from torchlie_training import outputs, synthetic
+from torchlie_training.module import PoseRegression
 from torchlie_training.report import draw_report
 
 from . import oracles
@@ -178,6 +179,8 @@ def test_two_nodes_with_no_shared_folder(tmp_path):
         ("fit --trainer.max_epochs=0", "must be positive"),
         ("fit --seed_everything=-1", "seed_everything must be"),
         ("fit --trainer.val_check_interval=999", "at most an epoch, 250"),
+        ("fit --trainer.check_val_every_n_epoch=0", "check_val_every_n_epoch must be"),
+        ("fit --trainer.limit_val_batches=0.5", "increase the `limit_val_batches`"),
         ("fit --config=wide.yaml", "must be saved as UTF-8"),
         ("fit --config=absent.yaml", "absent.yaml"),
         ("fit --config=empty.yaml", "is empty"),
@@ -221,6 +224,25 @@ def test_help_starts_with_our_settings(train, capsys):
     assert version == f"torchlie-train {torchlie.__version__}"
     assert text[: text.index("--data.path")].count("\n") < 40
     assert text.index("--init_from") < text.index("--model.width") < text.index("--trainer.")
+
+
+def test_help_describes_our_commands(train, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        train("--help")
+    assert "Score a checkpoint" in capsys.readouterr().out
+
+
+def test_overfit_batches_are_the_same_in_each_epoch(train, monkeypatch):
+    drawn, step = [], PoseRegression.training_step
+
+    def noting(self, batch):
+        drawn.append(batch.poses.sum().item())
+        return step(self, batch)
+
+    monkeypatch.setattr(PoseRegression, "training_step", noting)
+    train("fit", *TINY, "--trainer.overfit_batches=2")
+    assert drawn[0] != drawn[1]
+    assert drawn[:2] == drawn[2:]
 
 
 def test_the_saved_config_keeps_a_null_that_matters(train):

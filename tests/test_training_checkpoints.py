@@ -143,6 +143,17 @@ def test_a_run_extended_beyond_max_steps_goes_on_as_a_longer_one(train):
     np.testing.assert_array_equal(extended, noted_steps(train, *TINY)[3:])
 
 
+def test_a_limit_that_the_other_one_cuts_short_gets_a_warning(train, capsys):
+    train("fit", *TINY, "--trainer.max_steps=3")
+    assert "warning" not in capsys.readouterr().err
+    train("fit", LAST, "--trainer.max_epochs=3")
+    assert "add --trainer.max_steps -1" in capsys.readouterr().err
+    train("fit", LAST, "--trainer.max_steps=12")
+    assert "at step 10, before trainer.max_steps" in capsys.readouterr().err
+    train("fit", LAST, "--trainer.max_epochs", "-1")
+    assert record("runs/fit_0")["position"]["step"] == 12
+
+
 def test_settings_given_on_resuming_are_used_or_refused(train, refusal):
     train("fit", *TINY)
     changed = ["--model.learning_rate=0.001", "--model.weight_decay=0.5", "--trainer.max_epochs=3"]

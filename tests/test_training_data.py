@@ -187,6 +187,21 @@ def test_the_advice_in_a_refusal_works(spoil, tmp_path):
     np.testing.assert_allclose(read, truth[:, : read.shape[1], : read.shape[1]], atol=1e-9)
 
 
+def test_small_motions_with_the_quaternion_first_are_not_scrambled(tmp_path):
+    """Their w and translation, the last four columns, have a length near 1 too."""
+    path, twists = str(tmp_path / "data.npz"), 0.01 * torch.randn(50, 6, dtype=torch.float64)
+    t, q = translations_and_quaternions(SE3.exp(twists).numpy())
+    for dtype in (np.float64, np.float32):
+        np.savez(path, features=t, poses=np.hstack([q, t]).astype(dtype))
+        with pytest.raises(UsageError, match=r"numpy\.roll\(poses, 3"):
+            read_table(path, LAYOUT)
+    w_first = LAYOUT._replace(quaternion_order="wxyz")
+    for scale, decimals in [(1, 16), (1, 4), (1, 2), (0, 2)]:
+        np.savez(path, features=t, poses=np.hstack([scale * t, np.roll(q, 1, 1)]).round(decimals))
+        read = read_table(path, w_first).rows(slice(None)).poses
+        np.testing.assert_allclose(read[:, :3, 3], scale * t, atol=10.0**-decimals)
+
+
 def test_rotations_alone(train, refusal, pictures):
     features, poses = easy_data(1000).values()
     np.savez("turns.npz", features=features, poses=translations_and_quaternions(poses)[1])
@@ -257,6 +272,25 @@ def test_rows_are_known_before_their_rounding_too(train):
     assert metrics("runs/test_0")["samples"] == 10
 
 
+def test_copies_within_the_training_file_get_a_warning(train, capsys):
+    data = easy_data()
+    np.savez("once.npz", **data)
+    np.savez("copies.npz", **{name: array[:5].repeat(20, 0) for name, array in data.items()})
+    train("fit", *TINY, "--data.path=copies.npz")
+    train("test", BEST)
+    assert capsys.readouterr().err.count("10 of 10 test rows have the same features") == 2
+    train("fit", *TINY, "--data.path=once.npz")
+    assert "warning" not in capsys.readouterr().err
+
+
+def test_frame_numbers_are_not_taken_for_roundings_of_each_other(train):
+    frames, poses = 2048 + np.arange(100)[:, None], easy_data()["poses"]
+    np.savez("even.npz", features=frames[::2], poses=poses[::2])
+    np.savez("odd.npz", features=frames[1::2], poses=poses[1::2])
+    train("fit", *TINY, "--data.path=even.npz", "--data.test_path=odd.npz")
+    assert metrics("runs/fit_0")["samples"] == 50
+
+
 def test_separate_validation_and_test_files(train, refusal):
     for name, count in {"train": 50, "validation": 7, "test": 9, "other": 11}.items():
         np.savez(name, **easy_data(count))
@@ -264,7 +298,8 @@ def test_separate_validation_and_test_files(train, refusal):
     for part in ("validation", "test"):
         line = refusal("fit", *files, "--data.test_path=test.npz", f"--data.{part}_path=train.npz")
         assert "all 50 rows were used in training" in line
-    train("fit", *TINY, *files, "--data.test_path=test.npz")
+    assert "without a --data.test_path" in refusal("fit", *files, "--data.test_fraction=0")
+    train("fit", *TINY, *files, "--data.test_path=test.npz", "--data.validation_fraction=0")
     assert record("runs/fit_0")["history"][0]["samples"] == 7
     mean = weights("runs/fit_0")["network.feature_mean"]
     np.testing.assert_allclose(mean, np.load("train.npz")["features"].mean(0))  # of all its rows
@@ -291,9 +326,12 @@ def test_fine_tuning(train, refusal, capsys):
     assert not torch.equal(*(weights(f"runs/fit_{i}")["network.guess.0.bias"] for i in (0, 1)))
     tuned = "--ckpt_path=runs/fit_1/checkpoints/last.ckpt"
     train("fit", tuned, "--trainer.max_epochs=3")
-    train("test", tuned, "--data.path=first.npz")
+    train("test", tuned, "--config=runs/fit_1/config.yaml", "--data.path=first.npz")
     assert metrics("runs/test_0")["samples"] == 40  # those that neither run has seen
     assert "not both" in refusal("fit", LAST, start)
+    assert "not both" in refusal("fit", tuned, start.replace("best", "last"))
+    assert "it has model.width 64" in refusal("fit", start, "--model.width=8")
+    assert "needs --ckpt_path" in refusal("predict", "--config=runs/fit_1/config.yaml")
 
     train("fit", *brief, start, "--data.path=first.npz", "--data.split_seed=1")
     assert metrics("runs/fit_2")["samples"] < 10

@@ -146,7 +146,11 @@ def restore_network(
         weights = checkpoint["state_dict"]
         network.load_state_dict({name.removeprefix("network."): w for name, w in weights.items()})
     except (KeyError, RuntimeError, ValueError) as error:
+        stored, given = record["config"]["model"], architecture._asdict()
+        changed = [f"model.{name} {stored[name]}" for name in given if given[name] != stored[name]]
         cause = " ".join(str(error).split()[:30])
+        if changed:
+            cause = f"it has {', '.join(changed)}: keep that, or train a new model"
         raise UsageError(
             f"the checkpoint's weights do not fit the model settings: {cause}"
         ) from None

@@ -83,11 +83,15 @@ class TrainingCLI(LightningCLI):
 
     def setup_parser(self, *args: Any, **kwargs: Any) -> None:
         super().setup_parser(*args, **kwargs)
+        cast(Parser, self.parser).describe_commands(_COMMANDS)
         for command, flag, about in (
             ("fit", "--ckpt_path", "A checkpoint whose run to resume."),
             ("fit", "--init_from", "A checkpoint whose weights to fine-tune, in a new run."),
             ("test", "--ckpt_path", "The checkpoint to test."),
             ("predict", "--ckpt_path", "The checkpoint to predict with."),
+            # So that they take the config.yaml of a run that was fine-tuned.
+            ("test", "--init_from", argparse.SUPPRESS),
+            ("predict", "--init_from", argparse.SUPPRESS),
             ("predict", "--output", "The .npz to write. By default, one in a new run folder."),
         ):
             self._parser(command).add_argument(flag, type=str | None, default=None, help=about)
@@ -109,7 +113,9 @@ class TrainingCLI(LightningCLI):
         given = self.config[command]
         self.resumes = command == "fit" and bool(given.ckpt_path)
         self.checkpoint: dict[str, Any] | None = None
-        if path := given.ckpt_path or given.get("init_from"):
+        if command != "fit" and not given.ckpt_path:
+            raise UsageError(f"{command} needs --ckpt_path, the checkpoint of a run")
+        if path := given.ckpt_path or given.init_from:
             self.checkpoint = read_checkpoint(path)
             self._parser(command).set_defaults(
                 settings.inherited(command, self.checkpoint, path)
@@ -117,10 +123,14 @@ class TrainingCLI(LightningCLI):
                 else settings.architecture_of(self.checkpoint)
             )
             super().parse_arguments(parser, args)
-        elif command != "fit":
-            raise UsageError(f"{command} needs --ckpt_path, the checkpoint of a run")
         self.settings = self.config[command]
         require_range(0, 2**32, seed_everything=self.settings.seed_everything)
+
+    def _run_subcommand(self, subcommand: str) -> None:
+        try:
+            super()._run_subcommand(subcommand)
+        except MisconfigurationException as error:  # of settings that depend on the data's size
+            raise UsageError(str(error)) from None
 
     def _parse_ckpt_path(self) -> None:
         """Already done by ``parse_arguments``."""
@@ -281,6 +291,8 @@ def _check_trainer(trainer: Trainer, batches_per_epoch: int | None) -> None:
     if 0 in (trainer.max_epochs, trainer.max_steps):
         raise UsageError("trainer.max_epochs and trainer.max_steps must be positive")
     require_range(1, accumulate_grad_batches=trainer.accumulate_grad_batches)
+    if trainer.check_val_every_n_epoch is not None:
+        require_range(1, check_val_every_n_epoch=trainer.check_val_every_n_epoch)
     interval, limit = getattr(trainer, "val_check_interval", 1.0), trainer.limit_train_batches
     if batches_per_epoch and isinstance(interval, int):
         epoch = (

@@ -84,7 +84,7 @@ class PoseData(LightningDataModule):
         require_range(1, validation_size=validation_size, test_size=test_size)
         require_range(0, noise=noise, split_seed=split_seed)
         require_range(0, 1, hidden_fraction=hidden_fraction)
-        require_range(1e-9, 1, validation_fraction=validation_fraction, test_fraction=test_fraction)
+        require_range(0, 1, validation_fraction=validation_fraction, test_fraction=test_fraction)
         self.save_hyperparameters(logger=False)
         self.settings: dict[str, Any] = dict(self.hparams)
         for name in PATHS:
@@ -149,7 +149,8 @@ class PoseData(LightningDataModule):
     def training_batch(self, index: int) -> Samples:
         """A function of seed, rank, epoch and index alone, so a resumed run draws the same."""
         assert self.trainer is not None
-        rank, epoch = self.trainer.global_rank, self.trainer.current_epoch
+        rank = self.trainer.global_rank
+        epoch = 0 if getattr(self.trainer, "overfit_batches", 0) else self.trainer.current_epoch
         key, size = (streams.TRAINING, self.seed, rank, epoch, index), self.settings["batch_size"]
         if self.training is None:
             return self._draw(size, *key)

@@ -99,9 +99,10 @@ def _read_array(path: str, name: str, setting: str) -> np.ndarray:
             with zipfile.ZipFile(file) as archive:
                 members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
                 if name not in members:
+                    none = " (null if there is none)" if setting == "translations_key" else ""
                     raise ValueError(
                         f"no such array; the file has {', '.join(members) or 'none'}: "
-                        f"name the right one with --data.{setting}"
+                        f"name the right one with --data.{setting}{none}"
                     )
                 with archive.open(members[name]) as member:
                     _check_header(member, name, members[name].file_size)

@@ -66,6 +66,12 @@ class Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise UsageError(message)
 
+    def describe_commands(self, descriptions: dict[str, str]) -> None:
+        """In place of the first lines of the Trainer's docstrings."""
+        commands: Any = self._subcommands_action
+        for entry in commands._choices_actions:
+            entry.help = descriptions[entry.dest]
+
     def format_help(self, *args: Any, **kwargs: Any) -> str:
         def rank(group: Any) -> int:
             sections = {action.dest.split(".")[0] for action in group._group_actions}

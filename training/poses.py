@@ -74,6 +74,11 @@ class StoredPoses:
     def check(self, key: str) -> None:
         """Raise a ValueError with the first fault in the array called ``key``, and its remedy."""
         self._check_form(key)
+        if self.array.shape[1:] == (7,) and _quaternion_comes_first(self.array):
+            raise ValueError(
+                f"the unit quaternions are in {key}[:, :4], and the translation must come first: "
+                f"save numpy.roll({key}, 3, axis=1)"
+            )
         check = self._check_matrices if self.array.ndim == 3 else self._check_quaternions
         for start in range(0, len(self.array), _CHECKED_AT_ONCE):
             check(key, start, _float64(self.array[start : start + _CHECKED_AT_ONCE]))
@@ -109,9 +114,7 @@ class StoredPoses:
         lengths = values[:, -4:].norm(dim=1)
         if len(bad := ((lengths - 1).abs() > _TOLERANCE).nonzero()):
             row, last_four = int(bad[0]), f"{key}[:, -4:]"
-            if ((values[:, :4].norm(dim=1) - 1).abs() <= _TOLERANCE).all():
-                remedy = f"the translation must come first, so save numpy.roll({key}, 3, axis=1)"
-            elif lengths[row] == 0:
+            if lengths[row] == 0:
                 remedy = "drop that row"
             else:
                 norm = f"numpy.linalg.norm({last_four}, axis=1, keepdims=True)"
@@ -120,6 +123,18 @@ class StoredPoses:
                 f"the quaternion in {key}[{start + row}] has length {lengths[row]:.3g}, not 1: "
                 + remedy
             )
+
+
+def _quaternion_comes_first(array: np.ndarray) -> bool:
+    """By which end of (N, 7) has length 1. In a small motion, w and the translation nearly do."""
+    first, last = (
+        abs(np.einsum("ij,ij->i", end, end, dtype=float, casting="unsafe") ** 0.5 - 1).max()
+        for end in (array[:, :4], array[:, 3:])
+    )
+    if last > _TOLERANCE:
+        return bool(first <= _TOLERANCE)
+    w_is_rounded_to_1 = (abs(array[:, 3]) == 1).all()  # so that short translations fit it better
+    return bool(last > max(100 * first, 1e-6) and not w_is_rounded_to_1)
 
 
 def _float64(array: np.ndarray) -> Tensor:

@@ -15,7 +15,7 @@ from . import synthetic
 from .metrics import MEDIANS, Results, errors, group_of
 
 _MODEL = {"color": "#d95f02", "label": "model"}
-_FLOOR = {"color": "0.2", "linestyle": "--", "linewidth": 1.2, "label": "maximum-likelihood floor"}
+_FLOOR = {"color": "0.2", "linestyle": "--", "linewidth": 1.2, "label": "floor"}
 _TRUTH = {"color": "#7fb2d6", "linewidth": 4, "solid_capstyle": "round"}
 # By the prefix of their keys in the history.
 _CURVES: dict[str, Any] = {
@@ -76,6 +76,8 @@ def _distribution(axes: Any, achieved: Tensor, label: str, floor: Tensor | None)
     axes.set(xlabel=label, ylabel="share of poses below", xscale="log", title="Test errors")
     _plain_numbers(axes.xaxis)
     axes.grid(alpha=0.3)
+    if floor is not None:
+        axes.legend(fontsize=8, loc="upper left")
 
 
 def _plain_numbers(axis: Any) -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from lightning.pytorch import Callback, Trainer
 
-from .errors import UsageError
+from .errors import UsageError, warn
 
 _WARM_UP = 0.05  # of all steps
 
@@ -42,18 +42,28 @@ class Schedule(Callback):
         if self.position.batch >= batches:
             self.position = self.position._replace(epoch=self.position.epoch + 1, batch=0)
         epoch, batch, _, step = self.position
-        limits: list[float] = [math.inf]
-        if trainer.max_steps != -1:
-            limits.append(trainer.max_steps)
+        by_steps = math.inf if trainer.max_steps == -1 else trainer.max_steps
+        by_epochs = math.inf
         if trainer.max_epochs not in (None, -1) and batches > 0:
             epochs_left = int(trainer.max_epochs or 0) - epoch
-            limits.append(step + epochs_left * math.ceil(batches / together) - batch // together)
-        if batches == 0 or min(limits) == math.inf:
+            by_epochs = step + epochs_left * math.ceil(batches / together) - batch // together
+        if batches == 0 or by_steps == by_epochs == math.inf:
             raise UsageError(
                 "there must be batches to train on, and trainer.max_epochs or trainer.max_steps "
                 "must be positive"
             )
-        self.steps = int(min(limits))
+        self.steps = int(min(by_steps, by_epochs))
+        # The nearer limit holds, though it may be a default or inherited, and the other one given.
+        if by_epochs < by_steps < math.inf:
+            warn(
+                f"trainer.max_epochs ends this run at step {by_epochs}, before trainer.max_steps: "
+                "to go on, add --trainer.max_epochs -1"
+            )
+        elif step == by_steps < by_epochs < math.inf:
+            warn(
+                f"trainer.max_steps ended this run at step {step}, before trainer.max_epochs: "
+                "to go on, add --trainer.max_steps -1"
+            )
 
     def rate(self, step: int) -> float:
         """The share of the peak learning rate: up, then down."""

@@ -16,6 +16,7 @@ from .errors import UsageError, warn
 from .samples import Table
 
 _ROUNDED = 1  # the lowest bit of a hash marks a rounded copy
+_FEW_COLUMNS = 3
 
 
 class Seen(NamedTuple):
@@ -38,17 +39,7 @@ def hash_rows(table: Table) -> Tensor:
 
 def without_seen(table: Table, *seen: Tensor, remedy: str) -> Table:
     """The rows that are in none of these hashes, with a warning if that is not all of them."""
-    known = np.unique(torch.cat(seen).numpy())
-    if len(known) == 0:
-        return table
-    is_new = []
-    for chunk in table.feature_chunks():
-        exact = _hashes(chunk)
-        rounded = map(_hashes, _roundings(chunk, table.features.dtype))
-        forms = np.stack([exact, exact | _ROUNDED, *rounded])
-        nearest = known[known.searchsorted(forms).clip(max=len(known) - 1)]
-        is_new.append((nearest != forms).all(0))
-    unseen = table.subset(torch.from_numpy(np.concatenate(is_new)))
+    unseen = _unseen(table, torch.cat(seen))
     if unseen.size == 0:
         raise UsageError(f"{table.path}: all {table.size} rows were used in training: {remedy}")
     if unseen.size < table.size:
@@ -59,8 +50,33 @@ def without_seen(table: Table, *seen: Tensor, remedy: str) -> Table:
     return unseen
 
 
+def warn_of_repeats(held_out: Table, training: Tensor) -> None:
+    """They stay: where features take few values, different samples have the same."""
+    if repeats := held_out.size - _unseen(held_out, training).size:
+        warn(
+            f"{held_out.path}: {repeats} of {held_out.size} test rows have the same features as a "
+            "training row: if they are copies they flatter the result, so save each sample once"
+        )
+
+
+def _unseen(table: Table, seen: Tensor) -> Table:
+    known = np.unique(seen.numpy())
+    if len(known) == 0:
+        return table
+    is_new = []
+    for chunk in table.feature_chunks():
+        exact = _hashes(chunk)
+        rounded = map(_hashes, _roundings(chunk, table.features.dtype))
+        forms = np.stack([exact, exact | _ROUNDED, *rounded])
+        nearest = known[known.searchsorted(forms).clip(max=len(known) - 1)]
+        is_new.append((nearest != forms).all(0))
+    return table.subset(torch.from_numpy(np.concatenate(is_new)))
+
+
 def _roundings(chunk: np.ndarray, stored: np.dtype) -> Iterator[np.ndarray]:
-    if np.can_cast(stored, np.float16):
+    # Frame numbers and the like round to their neighbours, which are other samples.
+    are_indices = chunk.shape[1] <= _FEW_COLUMNS and (chunk % 1 == 0).all()
+    if are_indices or np.can_cast(stored, np.float16):
         return
     values = torch.from_numpy(chunk)
     yield values.float().half().double().numpy()

@@ -70,7 +70,7 @@ def stored_config(settings: Any, seed: int) -> dict[str, Any]:
         name: {"seconds": value.total_seconds()} if isinstance(value, timedelta) else value
         for name, value in config["trainer"].items()
     }
-    rest = {"seed_everything": seed, "init_from": settings.get("init_from")}
+    rest = {"seed_everything": seed, "init_from": settings.init_from}
     return config | {"trainer": _inheritable(trainer)} | rest
 
 
@@ -115,7 +115,7 @@ def check_resumed(old: dict[str, Any], settings: Any) -> None:
             f"{config['data']['path'] or 'the synthetic task'} is not the data that the checkpoint "
             "was trained on: to fine-tune on it, give the checkpoint as --init_from"
         )
-    if config["init_from"] and not before["init_from"]:
+    if config["init_from"] not in (None, before["init_from"]):
         raise UsageError("give --ckpt_path to resume a run or --init_from to fine-tune, not both")
     unused = [("data", name) for name in (_SYNTHETIC_ONLY if old["fingerprint"] else _FILE_ONLY)]
     if old["feature_shape"] is not None or not before["model"]["refinements"]:

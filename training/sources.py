@@ -10,7 +10,7 @@ import torch
 from .errors import UsageError, warn
 from .npz import Layout, read_table
 from .samples import Table, mean_and_deviation
-from .seen import Seen, hash_rows, without_seen
+from .seen import Seen, hash_rows, warn_of_repeats, without_seen
 from .streams import SPLIT, generator
 
 _SPLIT_SETTINGS = ("split_seed", "validation_fraction", "test_fraction")
@@ -66,6 +66,8 @@ class Files:
 
         validation = self._scored("validation", validation, before.training, own=[seen.training])
         test = self._scored("test", test, *before, own=list(seen))
+        if not self.settings["test_path"]:
+            warn_of_repeats(test, seen.training)
         new = Provenance(
             fingerprint, pose_fingerprint, validation.fingerprint(), held_out, seen, before
         )
@@ -87,7 +89,9 @@ class Files:
         if "test" not in self.provenance.held_out:
             raise UsageError(f"{table.path}: the checkpoint was trained on this file: {remedy}")
         test = _split(table, self.settings, self.provenance.held_out).test
-        return without_seen(test, *self.provenance.seen_before, remedy=remedy)
+        test = without_seen(test, *self.provenance.seen_before, remedy=remedy)
+        warn_of_repeats(test, self._all_seen(table).training)
+        return test
 
     def for_predict(self) -> Table:
         self._refuse_new("validation_path", "test_path")
@@ -156,6 +160,9 @@ def as_rotations(table: Table) -> Table:
 
 def _split(table: Table, settings: dict[str, Any], held_out: tuple[str, ...]) -> Split:
     count = table.size
+    for part in held_out:
+        if settings[f"{part}_fraction"] == 0:
+            raise UsageError(f"data.{part}_fraction must be positive without a --data.{part}_path")
     sizes = [
         max(1, round(count * settings[f"{part}_fraction"])) if part in held_out else 0
         for part in _PARTS
