@@ -61,6 +61,12 @@ def test_names_that_are_numbers_or_have_spaces(names, tmp_path):
     assert result.names == names
 
 
+def test_a_model_exported_as_a_table_is_inverted_too(tmp_path):
+    header = "image_id,qw,qx,qy,qz,tx,ty,tz,camera_index,image_name\n"
+    result = load(tmp_path, header + colmap_rows().replace(" ", ","))
+    assert_is_the_sample(result, has_stamps=False)
+
+
 def test_damaged_models(tmp_path):
     binary = (MODEL / "images.bin").read_bytes()
     for content in (binary[:-1], binary[:50], binary + b"\0", b"\xff\xff\xff" + binary[3:]):

@@ -272,6 +272,12 @@ def test_matrices_in_every_shape(separator, tmp_path):
         assert result.frames.tolist() == [0, 4, 7]
 
 
+def test_a_comments_unit_holds_for_matrices_too(tmp_path):
+    for rows in (MATRICES[0], [" ".join(MATRICES[0])]):
+        result = load(tmp_path, ["# translation in cm", *rows])
+        assert result.poses[0, :3, 3].tolist() == pytest.approx([0.015, -0.0225, 0.03])
+
+
 @pytest.mark.parametrize("gap", ["nan", "-inf", "", "#N/A", "NULL", "0"])
 def test_rows_without_a_pose_are_skipped_on_request(gap, tmp_path):
     rows = [row.replace(" ", ",") for row in TUM]

@@ -24,6 +24,7 @@ CELLS = {
     "nsec": [t % 10**9 for t in STAMPS],
     "late": [t + 3_000_000 for t in STAMPS],
     "i": [0, 1, 2],
+    "unset": [0, 0, 0],
     "text": ["a", "b", "c"],
     "?": [0.3, -7.5, 2.25],
     **{axis: [row.split()[i] for row in POSITIONS] for i, axis in enumerate("xyz")},
@@ -32,11 +33,12 @@ CELLS = {
     **{f"r{i + 1}{j + 1}": POSES[:, i, j].tolist() for i in range(3) for j in range(3)},
 }
 XYZW, WXYZ = "x y z qx qy qz qw", "x y z qw qx qy qz"
+MILLIMETRES = "xmm ymm zmm qx qy qz qw"
 KITTI = "r11 r12 r13 x r21 r22 r23 y r31 r32 r33 z"
 
 
 def table(header, columns, separator=None):
-    separator = separator or next((s for s in ",\t" if s in header.split("\n")[-1]), " ")
+    separator = separator or next((s for s in ",;\t" if s in header.split("\n")[-1]), " ")
     rows = zip(*[map(str, CELLS[column]) for column in columns.split()], strict=True)
     return "\n".join([header, *map(separator.join, rows)])
 
@@ -94,6 +96,19 @@ def ros(*names):
         ),
         ("# positions in x y z, quaternions scalar last", f"t {XYZW}"),
         ("# units: x y z in metres", f"t {XYZW}"),
+        ("# NED frame (x, y, z), heading from GPS, run 3", f"t {XYZW}"),
+        ("# timestamps in ms\n# t x y z qx qy qz qw", f"ms {XYZW}"),
+        ("# time in s, and positions are in mm above the floor", f"t {MILLIMETRES}"),
+        ("t,cam_x,cam_y,cam_z,qx,qy,qz,qw,sx,sy,sz,mx,my,mz", f"t {XYZW} ? ? ? ? ? ?"),
+        ("# units: mm\n# t x y z qx qy qz qw (time in us)", f"us {MILLIMETRES}"),
+        ("# exposure time in ms, focal length in mm; position: cm accuracy", f"t {XYZW}"),
+        ("tms,xmm,ymm,zmm,qx,qy,qz,qw", f"ms {MILLIMETRES}"),
+        ("seq,ros_sec,ros_nsec,x,y,z,qx,qy,qz,qw", f"i sec nsec {XYZW}"),
+        ("gps_sec,nsec,x,y,z,qx,qy,qz,qw", f"sec nsec {XYZW}"),
+        ("id,solve_ms,device_ms,x,y,z,qx,qy,qz,qw", f"i ? ms {XYZW}"),
+        ("id,cpu_time,sim_time,x,y,z,qx,qy,qz,qw", f"i ? t {XYZW}"),
+        ("t,x,y,z,qx,qy,qz,qw,s", f"t {XYZW} ?"),
+        ("id;quat w;quat x;quat y;quat z;x;y;z;n;map;t", "i qw qx qy qz x y z i text t"),
     ],
     ids=lambda text: text[-40:],
 )
@@ -135,6 +150,14 @@ def follow(advice, tmp_path, content, choice):
         ("", XYZW, 0),
         ("", WXYZ, 1),
         ("", "t qx qy qz qw x y z", 0),
+        ("", f"{XYZW} t", 0),
+        ("", f"{XYZW} ?", 0),
+        ("", "t x y z r11 r12 r13 r21 r22 r23 r31 r32 r33", 0),
+        ("", "r11 r21 r31 r12 r22 r32 r13 r23 r33 x y z", 1),
+        ("frame,z,y,x,q0,q1,q2,q3", "i z y x qw qx qy qz", 1),
+        ("t[ms],x[mm],y[mm],z[mm],q1,q2,q3,q4", f"ms {MILLIMETRES} ? ?", 0),
+        ("frame,x,y,z,qx,qy,qz,qw,inference_time", f"i {XYZW} ?", 0),
+        ("frame,x,y,z,qx,qy,qz,qw,ms", f"i {XYZW} ?", 0),
         ("# quaternions are wxyz", f"t {WXYZ}", 1),
         ("# order: qw qx qy qz", f"t {WXYZ}", 1),
         ("t x y z q0 q1 q2 q3", f"t {WXYZ}", 1),
@@ -162,7 +185,7 @@ def follow(advice, tmp_path, content, choice):
 )
 def test_following_the_advice_gives_the_right_poses(header, columns, choice, tmp_path):
     content = table(header, columns)
-    if columns.startswith("r11"):
+    if columns.startswith("r11 r21 r31 i"):
         content = "\n".join(" ".join(map(repr, pose.T.flatten().tolist())) for pose in POSES)
     with pytest.raises(ValueError, match=r"poses\.txt, line \d") as refusal:
         load(tmp_path, content)
@@ -170,6 +193,35 @@ def test_following_the_advice_gives_the_right_poses(header, columns, choice, tmp
     assert_is_the_sample(
         result, has_stamps=bool({"t", "ns", "orb", "ms", "us"} & {*columns.split()})
     )
+
+
+@pytest.mark.parametrize(
+    "header, columns, warning",
+    [
+        ("time,header.stamp,x,y,z,qx,qy,qz,qw", f"t unset {XYZW}", "column 2 does not advance"),
+        ("# world-to-camera\nt,x,y,z,qx,qy,qz,qw", f"t {XYZW}", "line 1: if the poses are world-"),
+    ],
+)
+def test_doubts_are_warned_of(header, columns, warning, tmp_path):
+    with pytest.warns(UserWarning, match=warning):
+        assert_is_the_sample(load(tmp_path, table(header, columns)))
+
+
+def test_a_first_column_that_rises_is_the_time_in_any_language(tmp_path):
+    content = ["aika x y z qx qy qz qw", "0.25 0 0 0 0 0 0 1", "0.5 0 0 0 0 0 0 1"]
+    with pytest.warns(UserWarning, match="whether the first column is a time"):
+        assert load(tmp_path, content).timestamps_ns.tolist() == [25 * 10**7, 5 * 10**8]
+
+
+def test_a_scaled_unit_is_not_taken_for_the_plain_one(tmp_path):
+    with pytest.raises(ValueError, match="not in s, ms, us or ns"):
+        load(tmp_path, table("t [100 ns],x,y,z,qx,qy,qz,qw", f"i {XYZW}"))
+
+
+def test_names_lose_their_quotes_beyond_the_first_block(tmp_path):
+    rows = [f'{i}.5, 0, 0, 0, 0, 0, 0, 1, "{i}.png"' for i in range(600)]
+    result = load(tmp_path, ["t, x, y, z, qx, qy, qz, qw, image", *rows])
+    assert result.names == [f"{i}.png" for i in range(600)]
 
 
 def test_whole_stamps_far_apart_are_not_taken_for_seconds_in_silence(tmp_path):

@@ -12,6 +12,7 @@ import torch
 from .._files import LineError
 from ..groups import SE3
 from .fields import Dialect, dialect_of, filled, is_number, number_or_nan, tokens
+from .header import names_a_pose
 from .notes import note
 from .poses import Blame, from_quaternions, usable_rows
 from .trajectory import Trajectory
@@ -32,7 +33,7 @@ def is_text(text: io.TextIOWrapper) -> bool:
     """By its header, or else by its first row."""
     for line in islice(iter(lambda: text.readline(_LOOK), ""), 64):
         words = tokens(line.lstrip("#\"' "))
-        if tuple(word.upper() for word in words[:9]) == _HEADER[:9]:
+        if " ".join(words).upper().startswith(" ".join(_HEADER[:9]).removesuffix("_ID")):
             return True
         if len(words) > 9 and is_number(words[1]) and "#" not in line[:2]:
             fields = dialect_of(line, []).split(line)
@@ -42,7 +43,7 @@ def is_text(text: io.TextIOWrapper) -> bool:
                 np.hypot.reduce([*map(number_or_nan, fields[i : i + 4])]) for i in (1, 4)
             )
             return bool(abs(w_first - 1) < 1e-3 and (abs(w_last - 1) > 1e-3 or "." in line[-7:]))
-        if "qw" in line.lower():  # a header of another kind
+        if "qw" in line.lower() or names_a_pose(line):  # a header of another kind
             return False
     return False
 

@@ -8,26 +8,33 @@ import re
 import numpy as np
 
 from .._files import LineError
-from .headed import aligned_names, find_header, named_layout, refusal_of, with_units
+from .advice import advice
+from .headed import find_header, named_layout, names_for, refusal_of, warn_of_inverses
 from .header import names_a_pose, stated_order
-from .layout import MATRIX, STANDARD, Layout, advice, fits, is_bare_euroc, parse_columns, spelled
+from .layout import MATRIX, STANDARD, Layout, fits, is_bare_euroc, parse_columns, spelled
 from .notes import note
 from .roles import POSITION, QUATERNION, Roles, Unclear
 from .stamps import LARGEST_SECONDS, SMALLEST_DATE_NS, is_whole, largest
 from .table import Line, Table
+from .units import with_units
 
 
 def find_layout(
     table: Table, format: str | None, columns: Roles | None, wants_time: bool
 ) -> Layout:
     header = find_header(table)
-    names = header and aligned_names(table, header)
-    if columns is not None:
-        if max(columns.values()) >= table.width:
-            raise LineError(
-                table.first_line, f"it has {table.width} columns, too few for {spelled(columns)}"
-            )
-        return with_units(table, names, columns) if names else Layout(columns)
+    if columns is None:
+        layout = _found(table, header, format, wants_time)
+        warn_of_inverses(table, layout.roles)
+        return layout
+    if max(columns.values()) >= table.width:
+        raise LineError(
+            table.first_line, f"it has {table.width} columns, too few for {spelled(columns)}"
+        )
+    return with_units(table, header, names_for(table, header, columns) if header else [], columns)
+
+
+def _found(table: Table, header: Line | None, format: str | None, wants_time: bool) -> Layout:
     if header is not None:
         try:
             return _agreeing(named_layout(table, header, wants_time), header, format)
@@ -41,10 +48,9 @@ def find_layout(
     table.check_start()
     roles = _stated(table, format, wants_time) if format else _detected(table, wants_time)
     check_remarks(table, table.preamble, roles)
-    if names:
-        return with_units(table, names, roles)
+    layout = with_units(table, header, names_for(table, header, roles) if header else [], roles)
     is_euroc = format != "tum" and roles == parse_columns(STANDARD["euroc"])
-    return Layout(roles, "ns" if is_euroc else None)
+    return layout._replace(time_unit=layout.time_unit or "ns") if is_euroc else layout
 
 
 def _check_that_it_is_kitti(table: Table, header: Line, fault: Unclear) -> None:

@@ -5,7 +5,7 @@ import math
 import re
 from typing import NamedTuple
 
-_PADDING = " \t\r\n\"'\ufeff\xa0\x1a"
+PADDING = " \t\r\n\"'\ufeff\xa0\x1a"
 _NUMBER = re.compile(r"[-+−]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _MISSING = re.compile(r"|#?n/?a|null|none|-?nan\(\w+\)", re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
@@ -56,7 +56,7 @@ class Dialect(NamedTuple):
             fields = _WORD.findall(row)
         else:
             [fields] = csv.reader([row], delimiter=self.separator, skipinitialspace=True)
-        return [field.strip(_PADDING) for field in fields]
+        return [field.strip(PADDING) for field in fields]
 
 
 def dialect_of(row: str, headings: list[str]) -> Dialect:

@@ -1,21 +1,23 @@
 """The layout of a file with a header, which is understood or refused, but never ignored."""
 
 import re
+from functools import partial
 from itertools import islice
 
-import numpy as np
-
 from .._files import LineError
+from .advice import advice
 from .header import as_names, is_a_list_of, names_a_pose, splittings, stated_order
-from .layout import Layout, advice, fits, spelled
+from .keys import MOST_CHOICES, key_roles
+from .layout import Layout, fits, spelled
 from .names import Name, parse_name
-from .roles import POSITION, Roles, Unclear, is_file, is_frame, pose_roles, time_columns
-from .stamps import DIGITS, is_whole, largest
+from .notes import note
+from .roles import POSITION, Rank, Roles, Unclear, pose_roles, time_rank
 from .table import Line, Table
+from .units import with_units
 
 _INVERSE = re.compile(
-    r"\b(w 2 c|[tqpr]?cw|cam(era)? (from|t) world|world (to|2) cam(era)?|[qt]vec"
-    r"|camera id.*image id|image id.*camera id|w p q r)\b"
+    r"\b(w 2 c|[tqpr]?cw|cam(era)? (from|t) world|world (to|2) cam(era)?|[qt]vec|w p q r"
+    r"|q[xyz] (cam(era)?|device) world|image id qw qx qy qz tx ty tz)\b"
 )
 
 
@@ -33,9 +35,25 @@ def _lists_a_position(line: str) -> bool:
     return len(re.findall("z", line, re.IGNORECASE)) > 1
 
 
-def aligned_names(table: Table, header: Line) -> list[Name] | None:
-    """A name for each column, if the header has as many."""
-    return next((n for n in _candidates(table, header) if len(n) == table.width), None)
+def names_for(table: Table, header: Line, roles: Roles) -> list[Name]:
+    """The names that go with a layout known otherwise, for their units; or none."""
+    exact, inexact = _placings(table, header)
+    fitting = (n for n in inexact if all(axis in n[roles[axis]].words for axis in POSITION))
+    return exact[0] if exact else next(fitting, [])
+
+
+def _placings(table: Table, header: Line) -> tuple[list[list[Name]], list[list[Name]]]:
+    """The ways to give each column a name: with as many names as columns, and with any number."""
+    candidates, width, blank = _candidates(table, header), table.width, [parse_name("")]
+    padded = [names + blank * (width - len(names)) for names in candidates]
+    # More than one name too few, and it is the last columns that have none.
+    shifted = [
+        (blank + names)[-width:]
+        for names in candidates
+        if len(names) >= width - 1
+        and all(time_rank(name) in (None, Rank.HINTED) for name in names[:-width])
+    ]
+    return [names for names in candidates if len(names) == width], padded + shifted
 
 
 def _candidates(table: Table, header: Line) -> list[list[Name]]:
@@ -46,9 +64,10 @@ def _candidates(table: Table, header: Line) -> list[list[Name]]:
 def named_layout(table: Table, header: Line, wants_time: bool) -> Layout:
     """Raises ``Unclear`` if the header names no one pose."""
     names, roles = _pose_in(table, header)
-    roles |= _others(table, header[0], names, roles, wants_time)
-    layout = with_units(table, names, roles)
-    if _INVERSE.search(parse_name(header[1]).words):
+    roles |= key_roles(table, header[0], names, roles, wants_time)
+    layout = with_units(table, header, names, roles)
+    words = parse_name(header[1]).words
+    if _INVERSE.search(words) or all(re.search(rf"\b{w} id\b", words) for w in ("image", "camera")):
         raise LineError(
             header[0],
             "the header suggests world-to-camera poses or rotations, where world_T_body is wanted. "
@@ -57,27 +76,30 @@ def named_layout(table: Table, header: Line, wants_time: bool) -> Layout:
     return layout
 
 
+def warn_of_inverses(table: Table, roles: Roles) -> None:
+    """A comment may speak of other poses than the file's, so it is no reason to refuse."""
+    for number, text in table.preamble:
+        if _INVERSE.search(parse_name(text).words):
+            note(
+                f"line {number}: if the poses are world-to-camera, turn them round with "
+                f"SE3.inverse. Pass {spelled(roles)} to confirm that they are read as they stand."
+            )
+            return
+
+
 def _pose_in(table: Table, header: Line) -> tuple[list[Name], Roles]:
     """A header with too few or many names may go with the first columns or with the last.
 
     Then the numbers must bear it out. They also tell which end of "x y z w x y z" is the position.
     """
-    candidates, width, blank = _candidates(table, header), table.width, [parse_name("")]
-    exact = [names for names in candidates if len(names) == width]
-    # More than one name too few, and it is the last columns that have none.
-    shifted = [
-        (blank + names)[-width:]
-        for names in candidates
-        if len(names) >= width - 1 and not time_columns(names[:-width], set())
-    ]
-    padded = [names + blank * (width - len(names)) for names in candidates]
+    exact, inexact = _placings(table, header)
     faults: list[Unclear] = []
-    for lists in (exact, padded + shifted):
-        readings: dict[str, tuple[list[Name], Roles]] = {}
+    for lists in (exact, inexact):
+        readings: dict[frozenset[tuple[str, int]], tuple[list[Name], Roles]] = {}
         for names in lists:
             try:
                 for roles in pose_roles(names):
-                    readings.setdefault(spelled(roles), (names, roles))
+                    readings.setdefault(frozenset(roles.items()), (names, roles))
             except Unclear as fault:
                 faults.append(fault)
         share_w = len({roles.get("qw") for _, roles in readings.values()}) < len(readings)
@@ -87,90 +109,31 @@ def _pose_in(table: Table, header: Line) -> tuple[list[Name], Roles]:
             return next(iter(readings.values()))
         if readings:
             choices = (
-                spelled(r | _others(table, header[0], n, r, False)) for n, r in readings.values()
+                spelled(roles | key_roles(table, header[0], names, roles, False))
+                for names, roles in islice(readings.values(), MOST_CHOICES)
             )
-            raise LineError(
-                header[0], f"the layout is ambiguous; pass {' or '.join(islice(choices, 6))}"
-            )
+            raise LineError(header[0], f"the layout is ambiguous; pass {' or '.join(choices)}")
         if lists is exact and faults:
             raise faults[0]
-    if len(faults) == len(padded + shifted):
+    if len(faults) == len(inexact):
         raise faults[0]
-    raise Unclear(f"its names do not go with the {width} columns")
-
-
-def _others(table: Table, line: int, names: list[Name], pose: Roles, wants_time: bool) -> Roles:
-    """The stamp or else the frame number, and the image's name."""
-    names = names[: table.width]
-    free = [column for column in range(table.width) if column not in pose.values()]
-    files = [c for c in free if is_file(names[c]) and table.is_text(c) and _is_unique(table, c)]
-    roles = {"name": files[0]} if len(files) == 1 else {}
-    free = [column for column in free if not table.is_text(column)]
-
-    def refusal(cause: str, *choices: Roles) -> LineError:
-        ways = " or ".join(spelled(pose | roles | choice) for choice in choices)
-        return LineError(line, f"{cause}; pass {ways}")
-
-    if times := time_columns(names, {*range(table.width)} - {*free}):
-        if len(times) == 1:
-            return roles | {"t": times[0]}
-        if pair := _seconds_and_fraction(table, names, times):
-            return roles | pair
-        raise refusal("the header names more than one time", *[{"t": c} for c in times])
-    if time_columns(names, {*pose.values()}):
-        raise refusal("the stamps are not numbers. Convert them, or to go without", {})
-    counts = [c for c in free if is_frame(names[c]) and (names[c].words or c == 0)]
-    if 0 in free:
-        first = table.values[:, 0]
-        is_time = wants_time or largest(first) > 1e9 or (0 in counts and not is_whole(first))
-        if is_time:
-            return roles | {"t": 0}
-        if not counts:
-            raise refusal(
-                "the header does not say whether the first column is a time", {"t": 0}, {}
-            )
-    counts = [c for c in counts if is_whole(table.values[:, c]) and _is_unique(table, c)]
-    counts = [c for c in counts if names[c].has("frame")] or counts
-    return roles | ({"frame": counts[0]} if counts else {})
-
-
-def _is_unique(table: Table, column: int) -> bool:
-    return len({row[column] for row in table.sample}) == len(table.sample)
-
-
-def _seconds_and_fraction(table: Table, names: list[Name], times: list[int]) -> Roles | None:
-    whole, *rest = sorted(times, key=lambda column: -DIGITS.get(names[column].time_unit or "s", 0))
-    unit = names[rest[0]].time_unit
-    if len(rest) > 1 or names[whole].time_unit not in ("s", None) or unit not in ("ns", "us"):
-        return None
-    is_fraction = np.all(~(abs(table.values[:, rest[0]]) >= 10 ** (9 - DIGITS[unit])))
-    return (
-        {"t": whole, f"{unit}ec": rest[0]}
-        if is_fraction and is_whole(table.values[:, whole])
-        else None
-    )
-
-
-def with_units(table: Table, names: list[Name], roles: Roles) -> Layout:
-    """Each column has the unit in its own name."""
-    stated = (re.search(r"(?i)length units?\W+(\w+)", text) for _, text in table.preamble)
-    default = next((parse_name(match[1]).metres for match in stated if match), None)
-    # In "x_cm, qx_cm" it is no unit.
-    shared = names[roles["qw"]].metres if "qw" in roles else None
-    units = [names[roles[axis]].metres for axis in POSITION]
-    metres = tuple((unit if unit != shared else None) or default or 1.0 for unit in units)
-    return Layout(roles, _time_unit(table, names, roles), metres, len(names))
-
-
-def _time_unit(table: Table, names: list[Name], roles: Roles) -> str | None:
-    if "t" not in roles:
-        return None
-    if unit := names[roles["t"]].time_unit:
-        return unit
-    # rostopic and EuRoC count nanoseconds without saying so, in a simulation from zero.
-    is_nanoseconds = any(name.words.startswith(("field ", "p rs r ")) for name in names)
-    return "ns" if is_nanoseconds and is_whole(table.values[:, roles["t"]]) else None
+    raise Unclear(f"its names do not go with the {table.width} columns")
 
 
 def refusal_of(table: Table, header: Line, fault: Unclear) -> LineError:
-    return LineError(header[0], f"the layout is ambiguous: as a header, {fault}; {advice(table)}")
+    way_out = advice(table, partial(_completed, table, header))
+    return LineError(header[0], f"the layout is ambiguous: as a header, {fault}; {way_out}")
+
+
+def _completed(table: Table, header: Line, rotation: Roles) -> Roles | None:
+    """What the header would say if it named this rotation clearly."""
+    exact, inexact = _placings(table, header)
+    clear = {column: parse_name(role) for role, column in rotation.items()}
+    for names in exact or inexact:
+        names = [clear.get(column, name) for column, name in enumerate(names[: table.width])]
+        try:
+            [pose] = pose_roles(names)
+            return pose | key_roles(table, header[0], names, pose, False)
+        except ValueError:
+            continue
+    return None

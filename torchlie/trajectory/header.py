@@ -12,7 +12,7 @@ from .roles import mentions_a_pose, quaternions
 _BRACKETS = r"\[[^\[\]]*\]|\([^()]*\)"
 # As in "position (x, y, z)" and "quaternion [wxyz]".
 _LISTED = re.compile(
-    r"([^\s,;|]*?)\s*[\[(]\s*((?:[a-z]?[wxyz]\b[\s,;|]*){3,}|[wxyz]{3,4})[\])]", re.I
+    r"([^\s,;|]{0,64}?)\s{0,4}[\[(]\s*((?:[a-z]?[wxyz]\b[\s,;|]*){3,}|[wxyz]{3,4})[\])]", re.I
 )
 _PROSE = re.compile(r"(?i)(?<!\S)(the|of|in|by|for|with|and|from|on|to|is|are|at|this|was)(?!\S)")
 _ORDER_IN_WORDS = {
@@ -86,7 +86,8 @@ def _joined(words: list[str], belongs: Callable[[str, str], bool]) -> list[str]:
 def as_names(fields: list[str], below: list[str]) -> list[Name]:
     """With the units that a line ``below`` gives, if one does."""
     # pandas numbers a name that it has met before.
-    fields = [f[:-2] if re.search(r"\.\d$", f) and f[:-2] in fields else f for f in fields]
+    known = {*fields}
+    fields = [f[:-2] if re.search(r"\.\d$", f) and f[:-2] in known else f for f in fields]
     for units in (units for line in below for units in splittings(line)):
         if 0 < len(units) <= len(fields) and all(map(is_unit, units)):
             units = [f"[{unit.strip('[]()')}]" for unit in units] + [""] * len(fields)

@@ -81,32 +81,6 @@ def fits(table: Table, roles: Roles) -> bool:
     return 2 * (errors <= TOLERANCE).sum() > len(errors)
 
 
-def advice(table: Table) -> str:
-    """How to say the layout outright, spelled out as far as the numbers show it."""
-    numeric = [column for column in range(table.width) if not table.is_text(column)]
-    starts = [
-        column
-        for column in numeric
-        if fits(table, dict(zip(QUATERNION, range(column, column + 4), strict=True)))
-    ]
-    others = [c for c in numeric if not any(0 <= c - start < 4 for start in starts)]
-    if len(starts) != 1 or len(others) not in (3, 4):
-        return (
-            f"name its {table.width} columns in their order with columns, from t, x y z, "
-            "qw qx qy qz or r11 to r33, and _ for one to skip"
-        )
-    roles = dict(zip(("t", *POSITION)[-len(others) :], others, strict=True))
-    w_last, w_first = (
-        spelled(roles | dict(zip(order, range(starts[0], starts[0] + 4), strict=True)))
-        for order in (QUATERNION[1:] + QUATERNION[:1], QUATERNION)
-    )
-    if roles.get("t", 0) != 0:
-        w_last, w_first = (f"something like {each}" for each in (w_last, w_first))
-    if w_last == f"columns='{STANDARD['tum']}'" and not table.preamble and not is_bare_euroc(table):
-        w_last = "format='tum'"
-    return f"if w comes last in the quaternion, pass {w_last}; if it comes first, {w_first}"
-
-
 def is_bare_euroc(table: Table) -> bool:
     """Whole nanoseconds since 1970, and commas."""
     stamp = table.sample[0][0]

@@ -10,6 +10,10 @@ _BRACKETED = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)")
 # Whatever a code page has made of µ.
 _MICRO = re.compile(r"(?<![^\W_])(?:[^\x00-\x7f]{1,2}|\?)(?=(?:s|sec|m)\b)")
 
+# As in "[100 ns]" and "[1e-3 s]".
+_SCALED_SECONDS = re.compile(r"(?<=[\[(])\d[-+\d.e^* ]*[nuµm]?s(ec)?(?=[\])])")
+_LONGEST_NAME = 200  # of a component; anything longer is prose
+
 _SECONDS = " ?s(ec(ond)?s?)?"
 _TIME_UNITS = {
     "ns": f"(n|nano){_SECONDS}|nanos?",
@@ -23,9 +27,11 @@ _LENGTH_UNITS = {
     1e-6: f"um|micro{_METRES}|microns?",
     1e-3: f"mm|milli{_METRES}",
     1e-2: f"cm|centi{_METRES}",
+    0.1: f"dm|deci{_METRES}",
     1e3: f"km|kilo{_METRES}",
     0.0254: "inch(es)?",
-    0.3048: "feet|foot",
+    0.3048: "ft$|feet|foot",
+    0.9144: "yd$|yards?",
     1.0: f"m$|{_METRES[2:]}",
 }
 # Too likely to be something else, unless they stand in brackets.
@@ -59,10 +65,12 @@ class Name(NamedTuple):
 
 
 def parse_name(text: str) -> Name:
+    text = _SCALED_SECONDS.sub("ticks", text)
     units = [first or second for first, second in _BRACKETED.findall(text)]
     text = _BRACKETED.sub(lambda m: f" {_SHORT_UNITS.get(m[0][1:-1].strip(), m[0])} ", text)
     text = _CAMEL_CASE.sub(" ", _MICRO.sub("u", text)).lower()
     text = re.sub(r"(time|stamp)(s(?![a-z]))?", r" \1 ", text)
+    text = re.sub(r"(?<![a-z])([xyz](?=mm\b)|t(?=[mun]s\b))", r"\1 ", text)
     words = " ".join(re.findall(r"[^\W\d_]+|\d+", text))
     return Name(words, any(re.search(r"[/^°]|s ?-\d|s⁻", unit) for unit in units))
 
@@ -99,7 +107,7 @@ def vectors(names: list[Name]) -> list[Vector]:
 
 
 def _templates(words: str) -> Iterator[tuple[str, str]]:
-    for pattern in (r"[wxyzijkrs]", r"\d+", r"\d \d"):
+    for pattern in (r"[wxyzijkrs]", r"\d+", r"\d \d") if len(words) <= _LONGEST_NAME else ():
         for match in re.finditer(pattern, words):
             # Closed up, so that q0 goes with qx.
             before, after = words[: match.start()].rstrip(), words[match.end() :].lstrip()

@@ -1,6 +1,7 @@
 """Which column holds what, from the names in a header. docs/trajectories.md states the rules."""
 
 import re
+from enum import IntEnum
 from itertools import product
 
 from .names import Name, Vector, vectors
@@ -24,12 +25,25 @@ _NO_POSITION = (
     "|rad|deg(rees?)?|pixels?|lat(itude)?"
 )
 _NO_POSITION_LETTERS = "[vawbgdf]"
+_NO_POSITION_STEMS = ("e*", "s*", "m*")  # ex, sx and mx: an error, a scale, a magnetic field
 _EULER = "roll|pitch|yaw|euler|heading"
 
 _TIME_WORDS = "t|ts|time|stamp|epoch|unix|utc|zeit|temps|tiempo|tempo"
-_NO_TIME = f"{_SPREAD}|dur(ation)?|exposure|latency|delay|run|proc(essing)?|comp(ute|utation)?|step"
+_NO_TIME = f"{_SPREAD}|dur(ation)?|exposure|latency|delay|age|proc(essing)?|comp(ute|utation)?|step"
+_TIME_HINTS = "elapsed|clock|pts"
 _FRAME_WORDS = "frame|index|idx|i|n|no|nr|num|number|seq|row|step|count|counter|id|unnamed"
 _FILE_WORDS = "^name$|file(name|path)?|image(file|name)?|img|path"
+
+_MOST_QUATERNIONS = 16  # each is tried with every position
+
+
+class Rank(IntEnum):
+    """Of a time's name, best first."""
+
+    OWN = 0  # header.stamp
+    PLAIN = 1  # time [ms]
+    QUALIFIED = 2  # receive_time, but also inference_time
+    HINTED = 3  # elapsed_ms, but also solve_ms
 
 
 class Unclear(ValueError):
@@ -38,9 +52,14 @@ class Unclear(ValueError):
 
 def mentions_a_pose(names: list[Name]) -> bool:
     """A position, and what may be a rotation."""
-    labels = [vector.columns.keys() for vector in vectors(names)]
-    has_rotation = any(len(each) > 3 for each in labels) or any(n.has(_EULER) for n in names)
-    return has_rotation and any({*POSITION} <= each or len(each) > 8 for each in labels)
+    found = vectors(names)
+    # A sentence may well hold x, y, z and a heading, or some other lone letters and numbers.
+    has_rotation = sum(name.has(_EULER) for name in names) > 2 or any(
+        len(v.columns) > (3 if v.words or "w" in v.columns else 6) for v in found
+    )
+    return has_rotation and any(
+        {*POSITION} <= v.columns.keys() or (len(v.columns) > 8 and v.words) for v in found
+    )
 
 
 def quaternions(names: list[Name]) -> list[tuple[Vector, list[int]]]:
@@ -56,7 +75,9 @@ def quaternions(names: list[Name]) -> list[tuple[Vector, list[int]]]:
 
 def pose_roles(names: list[Name]) -> list[Roles]:
     """Every way to read the names as one pose."""
-    if found := quaternions(names):
+    if len(found := quaternions(names)) > _MOST_QUATERNIONS:
+        raise Unclear(f"it names {len(found)} quaternions")
+    if found:
         readings = [
             dict(zip(POSITION + QUATERNION, position + columns, strict=True))
             for vector, columns in found
@@ -82,9 +103,8 @@ def _runs(vector: Vector, labels: str, taken: list[int] | None = None) -> list[l
     choices = [[c for c in vector.columns[label] if c not in (taken or ())] for label in labels]
     if all(len(vector.columns[label]) == 1 for label in labels):
         return [list(run) for run in product(*choices)]
-    nearby = (
-        [[c for c in each if abs(c - first) < 4] for each in choices[1:]] for first in choices[0]
-    )
+    others = [{*each} for each in choices[1:]]
+    nearby = ([sorted(each & {*range(f - 3, f + 4)}) for each in others] for f in choices[0])
     runs = [
         [f, *rest] for f, near in zip(choices[0], nearby, strict=True) for rest in product(*near)
     ]
@@ -97,7 +117,8 @@ def _positions(names: list[Name], rotation: Vector, taken: list[int]) -> list[li
         is_named = _says(vector, _POSITION_WORDS)
         if vector.name.is_rate or _says(vector, f"{_SPREAD}|{_NO_POSITION}"):
             continue
-        if _says(vector, _NO_POSITION_LETTERS) and not is_named:
+        is_other = _says(vector, _NO_POSITION_LETTERS) or vector.name.words in _NO_POSITION_STEMS
+        if is_other and not is_named:
             continue
         for labels in ("xyz", "012", "123") if is_named else ("xyz",):
             if {*labels} == vector.columns.keys() - {"w", "s"}:
@@ -136,20 +157,23 @@ def _what_is_lacking(names: list[Name], has_quaternion: bool) -> str:
     return "it names no quaternion and no rotation matrix"
 
 
-def time_columns(names: list[Name], taken: set[int]) -> list[int]:
-    """Those of the first rank: a message's own stamp, else a plain time, else any."""
-    ranks: dict[int, list[int]] = {}
-    for column, name in enumerate(names):
-        rest = name.without_time_unit().without("in")
-        is_time = name.has(_TIME_WORDS) or (
-            name.time_unit not in (None, "another unit") and not rest.words
-        )
-        is_component = name.has("[xyzw]")
-        if is_time and not (column in taken or is_component or name.is_rate or name.has(_NO_TIME)):
-            is_own = name.has("header") and name.has("stamp")
-            rank = 0 if is_own else 2 if rest.without(_TIME_WORDS).words else 1
-            ranks.setdefault(rank, []).append(column)
-    return ranks[min(ranks)] if ranks else []
+def time_rank(name: Name) -> Rank | None:
+    if name.is_rate or name.has(f"[xyzw]|{_NO_TIME}"):
+        return None
+    has_unit = name.time_unit not in (None, "another unit")
+    if name.has("header") and name.has("stamp"):
+        return Rank.OWN
+    if name.has(_TIME_WORDS):
+        return Rank.QUALIFIED if clock_of(name) else Rank.PLAIN
+    if has_unit or name.has(_TIME_HINTS):
+        # A lone s is as often a scale or a score.
+        return Rank.HINTED if clock_of(name) or name.words == "s" else Rank.PLAIN
+    return None
+
+
+def clock_of(name: Name) -> str:
+    """What a time's name says besides that it is one: "ros" of ros_time_nsec."""
+    return name.without_time_unit().without(f"in|frac(tion)?|{_TIME_WORDS}").words
 
 
 def is_frame(name: Name) -> bool:

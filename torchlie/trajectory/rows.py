@@ -4,15 +4,17 @@ import numpy as np
 import torch
 
 from .._files import LineError
+from .advice import advice
 from .detection import check_remarks, find_layout
 from .headed import find_header
-from .layout import Layout, advice, fits, spelled
+from .layout import Layout, fits, spelled
 from .notes import note
 from .poses import Blame, from_matrices, from_quaternions, usable_rows
 from .roles import POSITION, QUATERNION, ROTATION, Roles
 from .stamps import DIGITS, is_whole, nanoseconds, unit_by_size
 from .table import Rows, Table
 from .trajectory import Trajectory
+from .units import with_units
 
 
 def read_rows(
@@ -125,5 +127,7 @@ def _stacked_matrices(table: Table, skip_invalid: bool) -> Trajectory:
         )
     values, lines = rows.values.reshape(-1, 16), rows.lines[::4]
     kept = usable_rows(values, slice(12), skip_invalid, _blame(lines), ["an entry"] * 16)
-    poses = from_matrices(values[kept].reshape(-1, 4, 4), _blame(lines[kept]))
+    matrices = values[kept].reshape(-1, 4, 4)
+    matrices[:, :3, 3] *= with_units(table, None, [], dict.fromkeys(POSITION, 3)).metres
+    poses = from_matrices(matrices, _blame(lines[kept]))
     return Trajectory(poses, frames=_frames(kept, len(values)))

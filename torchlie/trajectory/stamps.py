@@ -26,6 +26,12 @@ def largest(values: np.ndarray) -> float:
     return np.abs(values[np.isfinite(values)]).max(initial=0)
 
 
+def rises(values: np.ndarray) -> bool:
+    """As stamps do, but for a few that are out of order."""
+    steps = np.diff(values[np.isfinite(values)])
+    return not len(steps) or bool(steps.any() and (steps >= 0).mean() > 0.9)
+
+
 def unit_by_size(values: np.ndarray, line: int, seconds_are_usual: bool) -> str:
     """For stamps that nothing gives a unit."""
     if largest(values) >= SMALLEST_DATE_NS:

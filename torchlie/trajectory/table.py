@@ -11,6 +11,7 @@ import numpy as np
 
 from .._files import LineError
 from .fields import (
+    PADDING,
     Dialect,
     dialect_of,
     filled,
@@ -83,6 +84,9 @@ class Table:
         fields = [row[column] for row in self.sample if not is_missing(row[column])]
         return 2 * sum(map(is_number, fields)) < len(fields)
 
+    def is_unique(self, column: int) -> bool:
+        return len({row[column] for row in self.sample}) == len(self.sample)
+
     def check_start(self) -> None:
         """Damage is a better reason to give than that no layout fits."""
         damaged = [
@@ -147,7 +151,8 @@ class Table:
             extra = [table[f"f{column}"] for column in range(self.width, len(kinds))]
             if len(table) == len(block) and not any((column != "").any() for column in extra):
                 values = np.stack([table[f"f{column}"].astype(float) for column in numeric], 1)
-                return values, [[*map(str.strip, table[f"f{column}"])] for column in text]
+                fields = (table[f"f{column}"] for column in text)
+                return values, [[field.strip(PADDING) for field in each] for each in fields]
         return None
 
     def _split(self, row: str) -> list[str]:
