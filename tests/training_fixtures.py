@@ -2,8 +2,10 @@
 
 import os
 import sys
+from functools import partial
 
 import pytest
+import torch
 from matplotlib.figure import Figure
 
 from torchlie_training import outputs
@@ -22,6 +24,9 @@ def train(tmp_path, monkeypatch, request):
         monkeypatch.setattr(outputs, "draw_report", lambda *_: Figure(figsize=(1, 1)))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())
+    # Tiny models gain nothing from threads, which spin while they wait for a busy core.
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(1)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["torchlie-train", *map(str, arguments)])
