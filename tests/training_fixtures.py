@@ -2,7 +2,6 @@
 
 import os
 import sys
-from functools import partial
 
 import pytest
 import torch
@@ -25,14 +24,15 @@ def train(tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())
     # Tiny models gain nothing from threads, which spin while they wait for a busy core.
-    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["torchlie-train", *map(str, arguments)])
         main()
 
-    return run
+    yield run
+    torch.set_num_threads(threads)
 
 
 @pytest.fixture
