@@ -22,7 +22,7 @@ accuracy: .venv/.peers
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 cubins: .venv/.dev
-	$(BIN)/python -m tests.cubins --all
+	$(BIN)/python -m tests.backends.cubins --all
 
 # torch comes first and alone, so that no other package chooses its build.
 .venv/.torch: constraints.txt
@@ -38,8 +38,9 @@ cubins: .venv/.dev
 	$(INSTALL) --editable ".[dev]"
 	touch $@
 
-# Meta's torchlie has our import name, so it gets a folder of its own.
+# Meta's torchlie and our own first release have our import name, so they get folders of their own.
 .venv/.peers: .venv/.dev
 	$(INSTALL) --editable ".[peers]"
 	$(INSTALL) --no-deps --upgrade --target .venv/meta-torchlie torchlie==0.1.0
+	-git archive --prefix=.venv/released-torchlie/ 3c25e5a torchlie | tar -x
 	touch $@

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 META_FOLDER = Path(sys.prefix) / "meta-torchlie"  # where the Makefile puts it
+RELEASED_FOLDER = Path(sys.prefix) / "released-torchlie"  # likewise, the commit below
 
 
 def _same(x: Any) -> Any:
@@ -110,7 +111,7 @@ def _jaxlie(name: str) -> Group:
 
 
 OURS, TORCH_BACKEND, COMPILED = "torchlie", "torch back end", "torch.compile"
-JAX, COPY = "jaxlie", "copy"
+JAX, COPY, RELEASED = "jaxlie", "copy", "torchlie at 3c25e5a"
 _ALL = ("SO2", "SE2", "SO3", "SE3", "Sim3")
 
 # For each library, how to load it and which groups it has.

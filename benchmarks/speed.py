@@ -5,14 +5,28 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import cache
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from . import worker
-from .libraries import COMPILED, COPY, JAX, LIBRARIES, OURS, PYTORCH_PEERS, TORCH_BACKEND
+from .libraries import (
+    COMPILED,
+    COPY,
+    JAX,
+    LIBRARIES,
+    OURS,
+    PYTORCH_PEERS,
+    RELEASED,
+    RELEASED_FOLDER,
+    TORCH_BACKEND,
+)
+from .steps import STEPS, Step
 from .tables import describe_machine, markdown
 from .worker import Worker
 
@@ -24,6 +38,8 @@ OTHERS = [("SE3", op) for op in ("compose", "inverse", "act")] + [
     for op in ("exp", "log", "compose", "inverse", "act")
 ]
 Times = dict[tuple[str, str, int], dict[str, float]]
+Workers = Callable[[str], Worker]
+TABLES = ("steps", "se3", "operations", "costs", "start-up")
 
 _START_UP = """
 import time, torch
@@ -37,24 +53,58 @@ pose.sum().backward()
 marks.append(time.perf_counter())
 print(*(1000 * (b - a) for a, b in zip(marks, marks[1:])))
 """
+_FIRST_FUSED = """
+import time, torch, torchlie
+from torchlie import SE3
+inputs = [torch.eye(4).repeat(8, 1, 1, 1), torch.ones(50, 3), torch.ones(4), torch.ones(8, 50, 2)]
+inputs = [x.requires_grad_() for x in inputs]
+start = time.perf_counter()
+@torchlie.fuse(SE3, 3, 4, 2)
+def reprojection(pose, point, k, pixel):
+    p = SE3.act(pose, point)
+    return k[:2] * p[:2] / p[2].clamp(min=0.1) + k[2:] - pixel
+reprojection(*inputs).sum().backward()
+print(1000 * (time.perf_counter() - start))
+"""
 
 
-def race(workers: dict[str, Worker], name: str, op: str, batch: int) -> dict[str, float]:
-    """Microseconds for each library: the median over rounds in which they take turns."""
+def race(workers: Workers, name: str, op: str, batch: int) -> dict[str, float]:
     entrants = [OURS, *(peer for peer in PYTORCH_PEERS if name in LIBRARIES[peer][1])]
     if (name, op) in HEADLINE:
         entrants += [TORCH_BACKEND, JAX, *{"exp": [COPY], "loss": [COMPILED]}.get(op, [])]
-    results = {library: workers[library](worker.prepare, name, op, batch) for library in entrants}
+    rounds = ((9, 3) if (name, op) in HEADLINE else (5, 3))[batch > 10**6]
+    return timed(workers, entrants, rounds, worker.prepare, name, op, batch)
+
+
+def timed(
+    workers: Workers, entrants: list[str], rounds: int, *preparation: Any
+) -> dict[str, float]:
+    """Microseconds for each library: the median over rounds in which they take turns."""
+    results = {library: workers(library)(*preparation) for library in entrants}
     for library, arrays in results.items():
         for result, ours in zip(arrays, results[OURS], strict=False):
-            np.testing.assert_allclose(result, ours, 2e-3, 2e-3, err_msg=f"{library} {name}.{op}")
+            np.testing.assert_allclose(result, ours, 2e-3, 2e-3, err_msg=f"{library} {preparation}")
     times: dict[str, list[float]] = {library: [] for library in entrants}
-    rounds = (9, 3) if (name, op) in HEADLINE else (5, 1)
-    for _ in range(rounds[batch > 10**6]):
+    for _ in range(rounds):
         for library in entrants:
             time.sleep(0.02)  # the last library's idle threads spin for a moment
-            times[library].append(workers[library](worker.measure, 0.06))
+            times[library].append(workers(library)(worker.measure, 0.06))
     return {library: statistics.median(values) for library, values in times.items()}
+
+
+def steps_table(workers: Workers, steps: list[Step]) -> str:
+    rows = []
+    for step in steps:
+        rivals = [r for r in step.rivals if r != RELEASED or RELEASED_FOLDER.exists()]
+        for batch in step.batches:
+            times = timed(workers, [OURS, *rivals], 7, worker.prepare_step, step.prepare, batch)
+            for rival in rivals:
+                figures = [f"{times[OURS]:,.0f}", f"{rival}: {times[rival]:,.0f}"]
+                rows.append(
+                    [step.title, f"{batch:,}", f"**{times[rival] / times[OURS]:.1f}×**", *figures]
+                )
+                print(*rows[-1], flush=True)
+    return markdown(["µs", "batch", "lead", OURS, "against"], rows)
 
 
 def lead(times: dict[str, float]) -> tuple[float, str]:
@@ -62,32 +112,42 @@ def lead(times: dict[str, float]) -> tuple[float, str]:
     return times[peer] / times[OURS], peer
 
 
-def tables(times: Times, batches: list[int]) -> Iterator[str]:
+def races(workers: Workers, operations: list[tuple[str, str]], batches: list[int]) -> Times:
+    times: Times = {}
+    for (name, op), batch in product(operations, batches):
+        row = times[name, op, batch] = race(workers, name, op, batch)
+        print(f"{name}.{op} at {batch:,}: {row[OURS]:,.0f} µs, {lead(row)[0]:.1f}×", flush=True)
+    return times
+
+
+def se3_table(workers: Workers, batches: list[int], output: Path) -> str:
+    times = races(workers, HEADLINE, batches)
+    plot(times, batches).savefig(output / "speed.png")
     columns = [OURS, "PyPose", "Kornia", "Meta", JAX, TORCH_BACKEND, COMPILED, COPY]
-    yield markdown(
-        ["SE3, µs", "batch", "lead", *columns],
-        [
-            [op, f"{batch:,}", f"**{lead(row)[0]:.0f}×**"]
-            + [f"{row[c]:,.0f}" if c in row else "" for c in columns]
-            for (name, op, batch), row in times.items()
-            if (name, op) in HEADLINE
-        ],
-    )
+    rows = [
+        [op, f"{batch:,}", f"**{lead(row)[0]:.0f}×**"]
+        + [f"{row[c]:,.0f}" if c in row else "" for c in columns]
+        for (_, op, batch), row in times.items()
+    ]
+    return markdown(["SE3, µs", "batch", "lead", *columns], rows)
+
+
+def operations_table(workers: Workers, batches: list[int]) -> str:
+    times = races(workers, OTHERS, batches)
     rows = [
         [f"{name}.{op}", *("{:.1f}× {}".format(*lead(times[name, op, b])) for b in batches)]
         for name, op in OTHERS
-        if (name, op, batches[0]) in times
     ]
-    yield markdown(["lead at batch", *(f"{batch:,}" for batch in batches)], rows)
+    return markdown(["lead at batch", *(f"{batch:,}" for batch in batches)], rows)
 
 
-def cost_table(workers: dict[str, Worker]) -> str:
+def cost_table(workers: Workers) -> str:
     rows = []
     for library in (OURS, TORCH_BACKEND, "PyPose", "Kornia", "Meta"):
         counts, kept = [], []
         for op in ("exp", "log"):
-            workers[library](worker.prepare, "SE3", op, 1000)
-            operations, size = workers[library](worker.costs)
+            workers(library)(worker.prepare, "SE3", op, 1000)
+            operations, size = workers(library)(worker.costs)
             counts.append(str(operations))
             kept.append(f"{size / 1000:.0f}")
         rows.append([library, *counts, *kept])
@@ -97,9 +157,18 @@ def cost_table(workers: dict[str, Worker]) -> str:
 
 
 def start_up_table() -> str:
-    runs = [subprocess.check_output([sys.executable, "-c", _START_UP]).split() for _ in range(5)]
+    def printed(code: str) -> list[bytes]:
+        return subprocess.check_output([sys.executable, "-c", code]).split()
+
+    runs = [printed(_START_UP) + printed(_FIRST_FUSED) for _ in range(5)]
     medians = np.median(np.array(runs, dtype=float), axis=0)
-    heading = ["", "`import torchlie`", "first `SE3.exp`", "its first backward"]
+    heading = [
+        "",
+        "`import torchlie`",
+        "first `SE3.exp`",
+        "its first backward",
+        "a fused reprojection, both passes",
+    ]
     return markdown(heading, [["ms", *(f"{value:.0f}" for value in medians)]])
 
 
@@ -123,27 +192,25 @@ def plot(times: Times, batches: list[int]) -> Figure:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batches", type=int, nargs="+", default=list(BATCHES))
-    parser.add_argument("--headline", action="store_true", help="only SE3 exp, log and the loss")
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    parser.add_argument(
+        "--headline", dest="tables", action="store_const", const=["se3"], help="as --tables se3"
+    )
     parser.add_argument("--output", type=Path, default=Path("runs/bench"))
     arguments = parser.parse_args()
 
-    workers = {library: Worker(library) for library in (*LIBRARIES, COPY)}
-    times: Times = {}
-    for name, op in HEADLINE if arguments.headline else HEADLINE + OTHERS:
-        for batch in arguments.batches:
-            row = times[name, op, batch] = race(workers, name, op, batch)
-            print(f"{name}.{op} at {batch:,}: {row[OURS]:,.0f} µs, {lead(row)[0]:.1f}×", flush=True)
-    parts = [
-        describe_machine(),
-        *tables(times, arguments.batches),
-        cost_table(workers),
-        start_up_table(),
-    ]
-    report = "\n\n".join(parts)
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    (arguments.output / "speed.md").write_text(report + "\n", encoding="utf-8")
-    plot(times, arguments.batches).savefig(arguments.output / "speed.png")
-    print(f"\n{report}\n\nWrote speed.md and speed.png in {arguments.output}")
+    workers, batches, output = cache(Worker), arguments.batches, arguments.output
+    output.mkdir(parents=True, exist_ok=True)
+    makers = {
+        "steps": lambda: steps_table(workers, STEPS),
+        "se3": lambda: se3_table(workers, batches, output),
+        "operations": lambda: operations_table(workers, batches),
+        "costs": lambda: cost_table(workers),
+        "start-up": start_up_table,
+    }
+    report = "\n\n".join([describe_machine(), *(makers[name]() for name in arguments.tables)])
+    (output / "speed.md").write_text(report + "\n", encoding="utf-8")
+    print(f"\n{report}\n\nWrote speed.md in {output}")
 
 
 if __name__ == "__main__":

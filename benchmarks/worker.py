@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import statistics
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -14,7 +15,17 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .libraries import COMPILED, COPY, DEVICE, JAX, LIBRARIES, TORCH_BACKEND, Group
+from .libraries import (
+    COMPILED,
+    COPY,
+    DEVICE,
+    JAX,
+    LIBRARIES,
+    RELEASED,
+    RELEASED_FOLDER,
+    TORCH_BACKEND,
+    Group,
+)
 
 THREADS = 2
 _SIZES = {"SO2": (1, 2), "SE2": (3, 2), "SO3": (3, 3), "SE3": (6, 3), "Sim3": (7, 3)}
@@ -49,6 +60,19 @@ def _start(library: str) -> None:
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     if library == TORCH_BACKEND:
         os.environ["TORCHLIE_BACKEND"] = "torch"
+    if library == RELEASED:
+        sys.path.insert(0, str(RELEASED_FOLDER))
+
+
+def prepare_step(
+    library: str, make: Callable[[str, int], Callable], batch: int
+) -> list[np.ndarray]:
+    """As ``prepare``, for one of ``steps.py``."""
+    global _step
+    torch.manual_seed(0)
+    with torch.device(DEVICE):
+        _step = make(library, batch)
+    return [_array(x[:_CHECKED_ROWS]) for x in _step()]
 
 
 def prepare(library: str, name: str, op: str, batch: int) -> list[np.ndarray]:

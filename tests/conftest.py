@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchlie
+from torchlie.autograd import operation
 from torchlie.backends import dispatch, selection
 
 # Without a GPU, Triton's interpreter runs the kernels. It must be chosen before Triton loads.
@@ -33,9 +34,19 @@ def dtype(request):
 
 @pytest.fixture
 def fresh_backends(monkeypatch):
+    """As if nothing had been compiled. Called, it gives the launchers that have been since."""
     monkeypatch.setattr(selection, "_fused", {})
-    monkeypatch.setattr(dispatch, "_plans", {})
-    monkeypatch.setattr(dispatch, "_launchers", {})
+    kernels = []
+
+    def run(kernel, *args, run=dispatch.run):
+        if kernel not in kernels:
+            kernels.append(kernel)
+            monkeypatch.setattr(kernel, "plans", {})
+            monkeypatch.setattr(kernel, "launchers", {})
+        return run(kernel, *args)
+
+    monkeypatch.setattr(operation, "run", run)
+    return lambda: [launcher for kernel in kernels for launcher in kernel.launchers.values()]
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pytest
 import torch
 
-from torchlie import SE2, SE3, SO2, SO3, Sim3, align_points
+from torchlie import SE2, SE3, SO2, SO3, Sim3, align_points, fuse
 
 from . import oracles
 
@@ -192,7 +192,40 @@ def _cases(g):
         yield case("to_6d", "element", lambda a: torch.cat([a[..., 0], a[..., 1]], -1))
 
 
-CASES = [case for group in GROUPS for case in _cases(group)]
+@fuse(SE3, 3)
+def projection(pose, point):
+    seen = SE3.act(pose, point)
+    return 2 * seen[:2] / (seen[2].square() + 1).sqrt()
+
+
+@fuse(SE2, SE2)
+def robust_distance(a, b):
+    """It gives a number, and goes through the backward formulas of exp and log."""
+    return SE2.log(SE2.between(b, SE2.plus(a, torch.tensor([0.5, 0, 0.25])))).square().sum().log1p()
+
+
+@fuse(3, ())
+def outer_layers(v, weight):
+    """It takes a number, and gives a block."""
+    return torch.einsum("i,j,k->ijk", v, v[:2], torch.stack([weight, weight.tanh()]))
+
+
+def _fused_cases():
+    def seen(pose, point):
+        p = oracles.act(SE3, pose, point)
+        return 2 * p[..., :2] / torch.hypot(p[..., 2:], torch.ones(()))
+
+    def distance(a, b):
+        step = oracles.exp(SE2, torch.tensor([0.5, 0, 0.25], dtype=torch.float64))
+        return (1 + oracles.log(SE2, b.inverse() @ a @ step).square().sum(-1)).log()
+
+    layers = torch.vmap(outer_layers.__wrapped__)
+    yield Case(SE3, "fused-projection", projection, ("element", "point"), seen, True)
+    yield Case(SE2, "fused-distance", robust_distance, ("element", "element"), distance, True)
+    yield Case(SO3, "fused-layers", outer_layers, ("point", "positive"), layers, True)
+
+
+CASES = [*(case for group in GROUPS for case in _cases(group)), *_fused_cases()]
 KERNELS = [case for case in CASES if case.is_kernel]
 HARD_ANGLES = [0.0, 1e-30, 1e-9, 1e-4, 0.1, 0.2, 1.0, 1.999, 2.001, 3.0, math.pi - 1e-5]
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from . import autograd
 from .alignment import align_points
+from .autograd.fuse import FusedFunction, FuseError, fuse
 from .backends.dispatch import active_backend
 from .backends.selection import use_backend
 from .groups import SE2, SE3, SO2, SO3, LieGroup, Sim3
@@ -20,12 +21,15 @@ __all__ = [
     "SE3",
     "SO2",
     "SO3",
+    "FuseError",
+    "FusedFunction",
     "LieGroup",
     "Sim3",
     "active_backend",
     "align_points",
     "autograd",
     "filters",
+    "fuse",
     "nn",
     "trajectory",
     "use_backend",

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._weights import checked_weights, is_tame, normalised
-from .backends.checks import (
+from ._checks import (
     Argument,
     broadcast_batches,
     check_same_device,
@@ -13,7 +12,9 @@ from .backends.checks import (
     warn,
     working_dtype,
 )
-from .groups import SE2, SE3
+from ._weights import checked_weights, is_tame
+from .autograd.fuse import fuse
+from .groups import SO2, SO3
 
 __all__ = ["align_points"]
 
@@ -31,42 +32,76 @@ def align_points(
     Weights may be a mask. A pair with no weight is left out even if it is NaN or infinite, and
     with no weight at all the result is the identity.
     """
-    given = _checked(source, target, weights)
-    dtype = promoted_dtype(given)
-    is_weighted = weights is not None
-    if weights is None:
-        weights = torch.ones_like(source[..., 0])
-    source, target, weights = torch.broadcast_tensors(
-        *[x.to(working_dtype(dtype)) for x in (source, target, weights.unsqueeze(-1))]
-    )
-    if is_weighted:
-        weights, replaced = normalised(weights, is_tame(source) & is_tame(target))
-        replaced = replaced | (weights == 0).all(-2, keepdim=True)
-        source, target = source.masked_fill(replaced, 0), target.masked_fill(replaced, 0)
-    else:
-        weights = weights / weights.sum(-2, keepdim=True)
-    source_centre, source = _centred(source, weights)
-    target_centre, target = _centred(target, weights)
+    dtype = promoted_dtype(_checked(source, target, weights))
+    source, target = source.to(working_dtype(dtype)), target.to(working_dtype(dtype))
+    pairs = (source, target, 1.0 if weights is None else weights.to(source.dtype))
+    dim, anchors = checkable(source.shape)[-1], _anchors(source, target, weights)
+    shifts = _first_moments.summed(*pairs, anchors, dim=dim, keepdim=True)
+    moments = _second_moments.summed(*pairs, anchors, shifts, dim=dim, keepdim=True)
+    return _motion(anchors, shifts, *moments, dim=dim, scale=bool(scale)).squeeze(-3).to(dtype)
 
-    group = SE3 if checkable(source.shape)[-1] == 3 else SE2
-    # Elementwise, because autocast or TF32 would degrade a matrix product.
-    covariance = ((weights * target).unsqueeze(-1) * source.unsqueeze(-2)).sum(-3)
-    linear = group._rotations.project(covariance)
+
+def _anchors(source: Tensor, target: Tensor, weights: Tensor | None) -> Tensor:
+    """The heaviest pair, (..., 1, 2, dim). About it, points that coincide are exactly zero."""
+    clouds = [source.detach(), target.detach()]
+    if weights is None:
+        return torch.stack(torch.broadcast_tensors(*[x[..., :1, :] for x in clouds]), dim=-2)
+    heaviest = weights.to(source.dtype).argmax(-1, keepdim=True).unsqueeze(-1)
+    *clouds, heaviest = torch.broadcast_tensors(*clouds, heaviest)
+    return torch.stack([x.gather(-2, heaviest[..., :1, :]) for x in clouds], dim=-2)
+
+
+def _offsets(
+    source: Tensor, target: Tensor, weight: Tensor, anchors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Both points about their anchors, (2, dim), and the weight: zeros for what is left out."""
+    offsets = torch.stack([source, target]) - anchors
+    is_kept = (weight != 0) | is_tame(offsets)
+    return offsets.where(is_kept, 0), weight.where(is_kept, 0)
+
+
+@fuse("dim", "dim", (), (2, "dim"))
+def _first_moments(
+    source: Tensor, target: Tensor, weight: Tensor, anchors: Tensor, *, dim: int
+) -> Tensor:
+    """(3, dim): the weighted offsets, and a row that starts with the weight and its size."""
+    offsets, weight = _offsets(source, target, weight, anchors)
+    totals = torch.stack([weight, weight.detach().abs(), torch.zeros_like(weight)])
+    return torch.cat([weight * offsets, totals[None, :dim]])
+
+
+def _total(shifts: Tensor) -> tuple[Tensor, Tensor]:
+    """The sum of the weights, safe to divide by, and whether there are none."""
+    is_empty = shifts[2, 1] == 0
+    return shifts[2, 0].masked_fill(is_empty, 1), is_empty
+
+
+@fuse("dim", "dim", (), (2, "dim"), (3, "dim"))
+def _second_moments(
+    source: Tensor, target: Tensor, weight: Tensor, anchors: Tensor, shifts: Tensor, *, dim: int
+) -> tuple[Tensor, Tensor]:
+    """Of the covariance of target and source, and of the source's variance."""
+    (offsets, weight), share = _offsets(source, target, weight, anchors), 1 / _total(shifts)[0]
+    source, target = offsets - share * shifts[:2]
+    weighted = weight * share * source
+    return target.outer(weighted), source @ weighted
+
+
+@fuse((2, "dim"), (3, "dim"), ("dim", "dim"), ())
+def _motion(
+    anchors: Tensor, shifts: Tensor, covariance: Tensor, spread: Tensor, *, dim: int, scale: bool
+) -> Tensor:
+    total, is_empty = _total(shifts)
+    centres = (anchors + shifts[:2] / total).masked_fill(is_empty, 0)
+    covariance = covariance.masked_fill(is_empty, 0)
+    linear = (SO3 if dim == 3 else SO2).project(covariance)
     if scale:
-        agreement = (linear * covariance).sum((-2, -1), keepdim=True)
-        spread = (weights * source.square()).sum((-2, -1), keepdim=True)
+        agreement = (linear * covariance).sum()
         unknown = (agreement <= 0) | (spread <= 0)
         linear = linear * (agreement.masked_fill(unknown, 1) / spread.masked_fill(unknown, 1))
-    translation = target_centre - group._rotations.act(linear, source_centre)
-    return group.from_rotation_translation(linear, translation).to(dtype)
-
-
-def _centred(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The centroid, and the points about it: exactly zero if they coincide."""
-    anchor = points.detach().gather(-2, weights.argmax(-2, keepdim=True))
-    offsets = points - anchor
-    shift = (weights * offsets).sum(-2, keepdim=True)
-    return (anchor + shift).squeeze(-2), offsets - shift
+    motion = torch.eye(dim + 1, dtype=linear.dtype)
+    motion[:dim, :dim], motion[:dim, dim] = linear, centres[1] - linear @ centres[0]
+    return motion
 
 
 def _checked(source: Tensor, target: Tensor, weights: Tensor | None) -> list[Tensor]:

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._checks import working_dtype
 from ..backends import dispatch, selection
-from ..backends.checks import working_dtype
-from ..backends.kernel import OPERATIONS, Operation, program_of
 from ..backends.tensors import evaluate
 from ..backends.torch_internals import (
     STAND_IN_TYPES,
@@ -20,48 +19,48 @@ from ..backends.torch_internals import (
     is_checkpointing_selectively,
     is_transforming,
 )
-from .function import CALLS
+from .operation import OPERATIONS, Operation, unpacked
 
 
-def run_recorded(
-    operation: Operation, gradients: tuple[int, ...], tensors: Sequence[Tensor], preferred: str
-) -> list[Tensor]:
-    kernel = operation.kernel(gradients)
-    kernel.check(tensors)
+def run_recorded(operation: Operation, tensors: Sequence[Tensor], preferred: str) -> list[Tensor]:
+    operation.kernel.check(tensors)
     ordinary = all(type(t) in dispatch.PLAIN_TYPES + STAND_IN_TYPES for t in tensors)
     fused = selection.backend_for(tensors[0].device, preferred) != "torch"
     # A checkpoint must meet the same operators again, whichever back end is preferred by then.
     if ordinary and (fused or is_checkpointing_selectively()) and not torch.compiler.is_exporting():
-        return torch.ops.torchlie.kernel(list(tensors), operation.name, list(gradients), preferred)
-    results = evaluate(kernel, tensors)
+        OPERATIONS[operation.name] = operation
+        return torch.ops.torchlie.kernel(list(tensors), operation.name, preferred)
     # A Function must not return a view, and a recorded detach would cut off the gradient.
-    return results if gradients else [results[0].clone()]
+    return [result.clone() for result in evaluate(operation.kernel, tensors)]
 
 
-def _run(tensors: list[Tensor], name: str, gradients: list[int], preferred: str) -> list[Tensor]:
+def _run(tensors: list[Tensor], name: str, preferred: str) -> list[Tensor]:
+    operation = OPERATIONS[name]
+    if operation.check_on_replay is not None:
+        operation.check_on_replay()
     preferred = selection.preference.name if preferred == "auto" else preferred
-    return dispatch.run(OPERATIONS[name].kernel(tuple(gradients)), tensors, preferred)
+    return dispatch.run(operation.kernel, tensors, preferred)
 
 
-def _run_as_tensors(tensors: list[Tensor], name: str, gradients: list[int], _: str) -> list[Tensor]:
-    return evaluate(OPERATIONS[name].kernel(tuple(gradients)), tensors)
+def _run_as_tensors(tensors: list[Tensor], name: str, _: str) -> list[Tensor]:
+    return evaluate(OPERATIONS[name].kernel, tensors)
 
 
-def _run_with_autograd(
-    tensors: list[Tensor], name: str, gradients: list[int], preferred: str
-) -> list[Tensor]:
-    if is_transforming() or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors)):
-        if gradients:
-            return _run_as_tensors(tensors, name, gradients, preferred)
-        return [CALLS[name](*tensors)]
+def _run_with_autograd(tensors: list[Tensor], name: str, preferred: str) -> list[Tensor]:
+    if is_transforming():
+        return _run_as_tensors(tensors, name, preferred)
+    if torch.is_grad_enabled() and any(t.requires_grad for t in tensors):
+        if (check := OPERATIONS[name].check_on_replay) is not None:
+            check()
+        return list(unpacked(OPERATIONS[name](*tensors)))
     with below_autograd():
-        return torch.ops.torchlie.kernel.default(tensors, name, gradients, preferred)
+        return torch.ops.torchlie.kernel.default(tensors, name, preferred)
 
 
-def _allocate(tensors: list[Tensor], name: str, gradients: list[int], _: str) -> list[Tensor]:
-    kernel = OPERATIONS[name].kernel(tuple(gradients))
+def _allocate(tensors: list[Tensor], name: str, _: str) -> list[Tensor]:
+    kernel = OPERATIONS[name].kernel
     call = kernel.check(tensors)
-    elements = program_of(kernel, call.shapes, working_dtype(call.dtype)).output_shapes
+    elements = kernel.program(call.shapes, working_dtype(call.dtype)).output_shapes
     return [
         tensors[0].new_empty((*batch, *element), dtype=call.dtype)
         for batch, element in zip(call.output_batches, elements, strict=True)
@@ -69,7 +68,7 @@ def _allocate(tensors: list[Tensor], name: str, gradients: list[int], _: str) ->
 
 
 _library = torch.library.Library("torchlie", "FRAGMENT")
-_library.define("kernel(Tensor[] tensors, str name, int[] gradients, str preferred) -> Tensor[]")
+_library.define("kernel(Tensor[] tensors, str name, str preferred) -> Tensor[]")
 _library.impl("kernel", _run, "CompositeExplicitAutograd")
 _library.impl("kernel", _run_with_autograd, "Autograd")
 _library.impl("kernel", _run_as_tensors, "FuncTorchBatched")

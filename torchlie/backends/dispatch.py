@@ -2,23 +2,23 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._checks import Argument, working_dtype
 from . import selection
-from .checks import Argument
+from .grid import Variant, cheapest_grid
 from .kernel import Kernel
-from .plan import Grid, Launcher, Plan, Variant, describe
+from .plan import Launcher, Plan, describe
 from .tensors import evaluate
 from .torch_internals import is_batched_gradient, is_transforming
 
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
-_MOST_PLANS = 4096
-_plans: dict[tuple[Any, ...], Plan] = {}
-_launchers: dict[tuple[str, torch.device, Variant], Launcher | None] = {}  # None: it has failed
+_MOST_PLANS = 512  # of a kernel
+# Only a derivative of high order is longer, and compiling it would take minutes.
+_MOST_STEPS = 100_000
 
 # Where even this fails, the fault is the back end's and not one kernel's.
 _COPY = Kernel("a copy", lambda x: [x], (Argument("x", ((1,),)),))
@@ -37,7 +37,7 @@ def active_backend(tensor: Tensor) -> str:
 def run(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> list[Tensor]:
     """The kernel's outputs, unknown to autograd. Checks are paid once per kind of argument."""
     try:
-        plan: Plan | None = _plans[(kernel, preferred, *map(describe, tensors))]
+        plan: Plan | None = kernel.plans[(preferred, *map(describe, tensors))]
     except (KeyError, AttributeError, RuntimeError, TypeError):
         plan = None
     plan = plan or _make_plan(kernel, tensors, preferred)
@@ -46,7 +46,7 @@ def run(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> list[Tenso
         return outputs
     outputs = evaluate(kernel, tensors, unobserved=all(map(_is_plain, tensors)))
     # Not a view: autograd forbids changing one in place once a Function has returned it.
-    return outputs if kernel.gradients else [outputs[0].detach()]
+    return [x if is_batched_gradient(x) else x.detach() for x in outputs]
 
 
 def _is_plain(tensor: Tensor) -> bool:
@@ -61,33 +61,35 @@ def _make_plan(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> Pla
     name = selection.backend_for(device, preferred)
     if name == "torch" or not all(map(_is_plain, tensors)) or 0 in call.batch:
         return None
-    grid = Grid(kernel, call, tensors)
+    if len(kernel.program(call.shapes, working_dtype(call.dtype)).steps) > _MOST_STEPS:
+        return None
+    grid = cheapest_grid(kernel, call, tensors)
     launcher = _launcher(name, device, grid.variant)
     if launcher is None:
         return None
-    if len(_plans) >= _MOST_PLANS:
-        _plans.clear()
-    plan = _plans[(kernel, preferred, *map(describe, tensors))] = Plan(grid, tensors, launcher)
+    if len(kernel.plans) >= _MOST_PLANS:
+        kernel.plans.clear()
+    plan = kernel.plans[(preferred, *map(describe, tensors))] = Plan(grid, tensors, launcher)
     return plan
 
 
 def _launcher(name: str, device: torch.device, variant: Variant) -> Launcher | None:
-    key, label = (name, device, variant), variant.kernel.label
+    kernel, key = variant.kernel, (name, device, *variant[1:])
+    launchers, label = kernel.launchers, kernel.label  # None: it has failed
     with selection.compiler_lock:
         backend = selection.fused_backend(name)
-        if key not in _launchers and backend is not None and backend.can_compile_now(device):
+        if key not in launchers and backend is not None and backend.can_compile_now(device):
             try:
-                _launchers[key] = backend.compile_kernel(variant, device)
+                launchers[key] = backend.compile_kernel(variant, device)
             except (MemoryError, torch.OutOfMemoryError):
                 pass  # it may well fit on the next call
             except Exception as error:
                 if _can_compile(backend, device):
-                    _launchers[key] = None
+                    launchers[key] = None
                     selection.warn_of_fallback(f"its {name} back end for {label}", error)
                 else:
-                    _plans.clear()
                     selection.give_up(name, error)
-        return _launchers.get(key)
+        return launchers.get(key)
 
 
 def _can_compile(backend: ModuleType, device: torch.device) -> bool:

@@ -9,44 +9,16 @@ supplies only two bit operations on top of arithmetic:
 """
 
 import math
-from collections.abc import Callable
 from fractions import Fraction
 
 import torch
 
 from ..formulas.angle import trig_series
-from ..formulas.linalg import Element, Shape, from_entries
-from ..formulas.program import Program, trace
-from ..formulas.scalar import OPERATIONS, Scalar, scalar, where
-from ..formulas.series import epsilon, power_series
-from .kernel import Kernel, program_of
+from ..symbolic.scalar import Real, Scalar, where
+from ..symbolic.series import power_series
 
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436026")
-
-
-def arithmetic_program(
-    kernel: Kernel, shapes: tuple[Shape, ...], dtype: torch.dtype, arithmetic: torch.dtype
-) -> Program:
-    """The kernel in ``arithmetic`` precision, accurate to ``dtype``, with no elementary call."""
-    program = program_of(kernel, shapes, dtype)
-    functions = _Elementary(arithmetic)
-    operations: dict[str, Callable[..., Scalar]] = OPERATIONS | {
-        "detach": lambda x: x,
-        "correction": lambda x: x if arithmetic == dtype else scalar(0),
-        "sin": lambda x: functions.sin_cos(x)[0],
-        "cos": lambda x: functions.sin_cos(x)[1],
-        "atan2": _atan2,
-        "exp": functions.exp,
-        "log": functions.log,
-    }
-
-    def lowered(*arguments: Element) -> list[Element]:
-        outputs = program.run(operations, (x for argument in arguments for x in argument.entries))
-        return list(map(from_entries, outputs, program.output_shapes))
-
-    epsilon.set(torch.finfo(dtype).eps)
-    return trace(lowered, shapes)
 
 
 def mantissa_bits(dtype: torch.dtype) -> int:
@@ -57,7 +29,7 @@ def _clamp(x: Scalar, bound: float) -> Scalar:
     return where(x > bound, bound, where(x < -bound, -bound, x))
 
 
-def _atan2(y: Scalar, x: Scalar) -> Scalar:
+def atan2(y: Scalar, x: Scalar) -> Scalar:
     steep = abs(x) < abs(y)
     low, high = where(steep, abs(x), abs(y)), where(steep, abs(y), abs(x))
     high = where(high <= 0, 1, high)
@@ -72,7 +44,7 @@ def _atan2(y: Scalar, x: Scalar) -> Scalar:
     return where(y < 0, -angle, angle)
 
 
-class _Elementary:
+class Elementary:
     def __init__(self, arithmetic: torch.dtype) -> None:
         self.bits = mantissa_bits(arithmetic)
         self.bias = 1 - round(math.log2(torch.finfo(arithmetic).tiny))
@@ -116,9 +88,12 @@ class _Elementary:
         r = self.remainder(x, k, _LN2, 11)
         return self.scaled(power_series(r, lambda n: 1 / math.factorial(n), 0.35), k)
 
-    def log(self, x: Scalar) -> Scalar:
+    def log(self, x: Scalar, halvings: Real = 0) -> Scalar:
+        """Of ``x 2^halvings``, for a normal x."""
         k = Scalar("from_exponent", x * math.sqrt(2)) - self.bias
         mantissa = self.scaled(x, -k)
         z = (mantissa - 1) / (mantissa + 1)
-        result = k * math.log(2) + z * power_series(z * z, lambda n: 2 / (2 * n + 1), 0.03)
+        result = (k + halvings) * math.log(2) + z * power_series(
+            z * z, lambda n: 2 / (2 * n + 1), 0.03
+        )
         return where(x <= 0, -math.inf, result)

@@ -11,7 +11,7 @@ from types import ModuleType
 
 import torch
 
-from . import forks  # noqa: F401 - it must see every fork from now on
+from .forks import fork_safe_lock
 
 _NAMES = ("auto", "llvm", "triton", "torch")
 _DEFAULT = os.environ.get("TORCHLIE_BACKEND") or "auto"
@@ -30,14 +30,8 @@ preference = _Preference()
 # The fused back ends that have been asked for: the module, or None once it has failed.
 _fused: dict[str, ModuleType | None] = {}
 
-# Held to load a back end or compile a kernel. A fork must not catch another thread holding it.
-compiler_lock = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=compiler_lock.acquire,
-        after_in_parent=compiler_lock.release,
-        after_in_child=compiler_lock._at_fork_reinit,  # type: ignore[attr-defined]
-    )
+# Held to load a back end or compile a kernel.
+compiler_lock = fork_safe_lock()
 
 
 @contextmanager

@@ -1,12 +1,15 @@
 """Trying a freshly compiled kernel against the torch back end before trusting it."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..formulas.linalg import Shape
-from .plan import Grid, Launcher, Plan, Variant
+from ..symbolic.linalg import Shape
+from .grid import Grid, Variant
+from .kernel import Kernel
+from .plan import Launcher, Plan
 from .tensors import evaluate
 
 # The check is to find wrong code, not a last digit.
@@ -21,15 +24,19 @@ def check_against_torch(launcher: Launcher, variant: Variant, device: torch.devi
     Gives the share of rows that were steady enough to tell a wrong kernel from a right one.
     """
     kernel, rows = variant.kernel, launcher.rows_per_task + 3
-    summed = {i for i, s in zip(kernel.gradients, variant.summed_outputs, strict=False) if s}
+    summed = {r for r, s in zip(kernel.reductions, variant.summed_outputs, strict=True) if s}
     inputs = []
-    for index, (shape, shared) in enumerate(
-        zip(variant.shapes, variant.shared_inputs, strict=True)
-    ):
-        sample = _sample(shape, 1 if shared else rows, index).to(device, variant.dtype)
+    for index, shape in enumerate(variant.shapes):
+        outer = 1 if index in variant.cycled_inputs else 2
+        sample = _sample(shape, (outer, 1 if variant.shared_inputs[index] else rows), index)
+        sample = sample.to(device, variant.dtype)
         inputs.append(sample if index in summed else sample.expand(2, rows, *shape))
 
-    grid = Grid(kernel, kernel.check(inputs), inputs)
+    is_split = any(variant.shared_inputs + variant.summed_outputs) or variant.cycled_inputs
+    if isinstance(kernel.reductions[0], str):  # only over the inner rows, if over any
+        reductions: Any = tuple("last" if s else None for s in variant.summed_outputs)
+        kernel = Kernel(kernel.label, kernel.formula, kernel.arguments, reductions)
+    grid = Grid(kernel, kernel.check(inputs), inputs, {1} if is_split else set())
     results = Plan(grid, inputs, launcher).run(inputs) or []
     others = [evaluate(kernel, _nudged(inputs, seed)) for seed in range(_NUDGES)]
     shares = []
@@ -48,7 +55,7 @@ def check_against_torch(launcher: Launcher, variant: Variant, device: torch.devi
 
 
 def _row_maximum(values: Tensor, rank: int) -> Tensor:
-    return values.abs().flatten(-rank).amax(-1)
+    return values.abs().unsqueeze(-1).flatten(-rank - 1).amax(-1)
 
 
 def _nudged(inputs: list[Tensor], seed: int) -> list[Tensor]:
@@ -58,15 +65,16 @@ def _nudged(inputs: list[Tensor], seed: int) -> list[Tensor]:
     return [x + 2 * torch.finfo(x.dtype).eps * x * n for x, n in zip(inputs, noises, strict=True)]
 
 
-def _sample(shape: Shape, rows: int, seed: int) -> Tensor:
-    """(2, rows, *shape): vectors short and long, or matrices whose leading block is a rotation."""
+def _sample(shape: Shape, batch: tuple[int, int], seed: int) -> Tensor:
+    """(*batch, *shape): entries small and large, or matrices whose leading block is a rotation."""
     generator = torch.Generator().manual_seed(seed)
-    noise = torch.rand((2, rows, *shape), dtype=torch.float64, device="cpu", generator=generator)
+    noise = torch.rand((*batch, *shape), dtype=torch.float64, device="cpu", generator=generator)
     sample = 2 * noise - 1
-    if len(shape) == 1:
-        return sample * torch.linspace(1.8, 0.01, rows, device="cpu")[:, None]
+    if len(shape) != 2 or min(shape) < 2:
+        sizes = torch.linspace(1.8, 0.01, batch[1], device="cpu")
+        return sample * sizes.view(-1, *[1] * len(shape))
     # The block is 2×2 in a 3×3 too, where that must pass for both SE2 and SO3.
-    size = 3 if math.prod(shape) > 9 else 2
+    size = 3 if math.prod(shape) > 9 and min(shape) > 2 else 2
     turn = sample[..., :size, :size]
     eye = torch.eye(*shape, dtype=torch.float64, device="cpu")
     sample = eye + 0.01 * sample

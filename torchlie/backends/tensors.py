@@ -7,7 +7,7 @@ autocast nor TF32 can lower its precision.
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import cache, partial, reduce
+from functools import lru_cache, partial, reduce
 from itertools import chain
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -15,10 +15,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..formulas.linalg import Shape
-from ..formulas.program import Program
-from .checks import working_dtype
-from .kernel import Call, Kernel, program_of
+from .._checks import working_dtype
+from ..symbolic.program import Program
+from .kernel import Call, Kernel
 
 _MULTIPLY_ADD: dict[str, Callable[..., Tensor]] = {
     "add": torch.addcmul,
@@ -39,8 +38,10 @@ def evaluate(kernel: Kernel, tensors: Sequence[Tensor], unobserved: bool = False
     call = kernel.check(tensors)
     dtype = working_dtype(call.dtype)
     inputs = [_planes(t.to(dtype), len(s)) for t, s in zip(tensors, call.shapes, strict=True)]
-    constants, instructions = _schedule(kernel, call.shapes, dtype, unobserved)
-    program = program_of(kernel, call.shapes, dtype)
+    program, key = kernel.program(call.shapes, dtype), (call.shapes, dtype, unobserved)
+    if key not in kernel.schedules:
+        kernel.schedules[key] = _schedule(program, unobserved)
+    constants, instructions = kernel.schedules[key]
 
     values: list[Any] = [*chain(*inputs), *[None] * len(program.steps)]
     reusable = unobserved and values[0].is_cpu
@@ -48,36 +49,49 @@ def evaluate(kernel: Kernel, tensors: Sequence[Tensor], unobserved: bool = False
         values[number] = _kept(constant, dtype) if reusable else values[0].new_full((), constant)
 
     outputs: list[list[Any]] = [[None] * len(numbers) for numbers in program.outputs]
-    broadcasts = bool(kernel.gradients) and any(b != call.batch for b in call.output_batches)
+    broadcasts = [isinstance(r, int) and call.batches[r] != call.batch for r in kernel.reductions]
     with torch.inference_mode() if unobserved else nullcontext():
         for target, function, operands, slots, last_uses in instructions:
             value = values[target] = function(*operands(values))
             for output, entry in slots:
                 # Summed at once, a broadcast pose's gradient never exists for all points together.
-                outputs[output][entry] = _summed(value, call, output) if broadcasts else value
+                outputs[output][entry] = (
+                    _summed(value, call, output) if broadcasts[output] else value
+                )
             for i in last_uses:
                 values[i] = None
 
-    results = []
-    for output, shape in enumerate(program.output_shapes):
+    results, whole = [], None
+    for entries, shape, reduction in zip(
+        outputs, program.output_shapes, kernel.reductions, strict=True
+    ):
         # Sizes are never named, so a traced graph serves any batch.
-        sources = [inputs[kernel.gradients[output]]] if kernel.gradients else inputs
-        like = reduce(torch.add, [planes[0] for planes in sources])
-        stacked = torch.stack([entry.expand_as(like) for entry in outputs[output]], dim=-1)
-        results.append(stacked.view(*stacked.shape[:-1], *shape).to(call.dtype))
+        if isinstance(reduction, int):
+            like = inputs[reduction][0]
+        else:
+            like = whole = reduce(torch.add, [x[0] for x in inputs]) if whole is None else whole
+        entries = [entry.expand_as(like) for entry in entries]
+        if isinstance(reduction, str):
+            entries = [x.sum() if reduction == "all" else x.sum(-1, keepdim=True) for x in entries]
+        stacked = torch.stack(entries, dim=-1)
+        results.append(stacked.view((*stacked.shape[:-1], *shape)).to(call.dtype))
     return results
 
 
 def _planes(tensor: Tensor, rank: int) -> Sequence[Tensor]:
     """Each entry of the elements as a contiguous tensor of batch shape."""
+    if rank == 0:
+        return [tensor]
     axes = range(tensor.dim())
     entries_first = tensor.permute(*axes[-rank:], *axes[:-rank])
     # Not contiguous(), which would make an exported graph depend on whether the batch is 1.
-    rows = entries_first.clone(memory_format=torch.contiguous_format).unbind()
-    return rows if rank == 1 else [entry for row in rows for entry in row.unbind()]
+    planes = [entries_first.clone(memory_format=torch.contiguous_format)]
+    for _ in range(rank):
+        planes = [entry for plane in planes for entry in plane.unbind()]
+    return planes
 
 
-@cache
+@lru_cache(4096)
 def _kept(constant: float, dtype: torch.dtype) -> Tensor:
     return torch.tensor(constant, dtype=dtype, device="cpu")
 
@@ -86,12 +100,8 @@ def _summed(value: Tensor, call: Call, output: int) -> Tensor:
     return value.expand(call.batch).sum_to_size(call.output_batches[output])
 
 
-@cache
-def _schedule(
-    kernel: Kernel, shapes: tuple[Shape, ...], dtype: torch.dtype, unobserved: bool
-) -> tuple[dict[int, float], list[_Instruction]]:
+def _schedule(program: Program, unobserved: bool) -> tuple[dict[int, float], list[_Instruction]]:
     """The constants, and calls that free each temporary as soon as it has served."""
-    program = program_of(kernel, shapes, dtype)
     slots = defaultdict(list)
     for output, numbers in enumerate(program.outputs):
         for entry, number in enumerate(numbers):
@@ -106,7 +116,7 @@ def _schedule(
         live.update(args)
         operands = itemgetter(*args) if len(args) > 1 else itemgetter(slice(args[0], args[0] + 1))
         instructions.append(_Instruction(target, function, operands, slots[target], last_uses))
-    constants = {i: s.constant for i, s in program.numbered_steps() if s.constant is not None}
+    constants = {i: step.detail for i, step in program.numbered_steps() if not step.args}
     return constants, instructions[::-1]
 
 
@@ -119,10 +129,13 @@ def _calls(
     calls: dict[int, tuple[Callable[..., Tensor], tuple[int, ...]]] = {}
     # Compiled, the forward-mode derivative of addcmul with value=-1 crashes torch.
     folds = _MULTIPLY_ADD if unobserved else ("add",)
-    for number, (op, args, constant) in program.numbered_steps():
-        if constant is not None:
+    for number, (op, args, _) in program.numbered_steps():
+        if not args:
             continue
-        calls[number] = (torch.detach if op == "correction" else getattr(torch, op), args)
+        calls[number] = (
+            getattr(torch, "detach" if op == "correction" else op.removeprefix("any_")),
+            args,
+        )
         if op not in folds:
             continue
         for addend, product in [args, args[::-1]] if op == "add" else [args]:

@@ -34,7 +34,12 @@ unwrap_if_dead = _private("_C._functorch.unwrap_if_dead")
 is_batched_gradient = _private("_C._functorch.is_legacy_batchedtensor")
 below_autograd = _private("_C._AutoDispatchBelowAutograd")
 
+# For recording a fused function, which has no slower way.
+TorchDispatchMode = _python_dispatch.TorchDispatchMode
+schema_of = attrgetter("_schema")
+
 _functorch_is_active = _private("_C._are_functorch_transforms_active")
+_functorch_stack = _private("_C._functorch.get_interpreter_stack")
 _jit_is_tracing = _private("_C._is_tracing")
 _dispatch_mode_count = _private("_C._len_torch_dispatch_stack")
 _dispatch_modes = _private("utils._python_dispatch._get_current_dispatch_mode_stack")
@@ -61,6 +66,18 @@ def is_dual_level_open() -> bool:
     return bool(_missing) or forward_ad._current_level >= 0
 
 
+def is_only_batching_or_reversing() -> bool:
+    """Whether vmap, grad and jacrev are all that watch, so that a kernel can serve them."""
+    if (
+        is_intercepting()
+        or is_dual_level_open()
+        or _jit_is_tracing()
+        or torch.compiler.is_compiling()
+    ):
+        return False
+    return all(level.key().name in ("Vmap", "Grad") for level in _functorch_stack() or ())
+
+
 def is_intercepting() -> bool:
     """Whether a dispatch mode (fake tensors, make_fx, a compiler) may be recording operators."""
     if _missing:
@@ -75,3 +92,23 @@ def is_checkpointing_selectively() -> bool:
 def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., torch.Tensor]:
     """``function.apply`` without its Python wrapper, which only serves torch.func."""
     return super(torch.autograd.Function, function).apply  # type: ignore[misc]
+
+
+def make_wrapper(*args: Any, **kwargs: Any) -> Any:
+    """A tensor of a subclass, with no memory."""
+    return torch.Tensor._make_wrapper_subclass(*args, **kwargs)
+
+
+def decomposition_of(operator: Any) -> Callable[..., Any] | None:
+    from torch._decomp import decomposition_table
+
+    return decomposition_table.get(operator) or getattr(operator, "impl_aten", None)
+
+
+def is_composite(operator: Any) -> bool:
+    return operator.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+
+
+def without_dispatch() -> Any:
+    """A context in which an operator reaches no mode and no subclass."""
+    return torch._C._DisableTorchDispatch()

@@ -3,10 +3,10 @@
 Arithmetic is in the data's precision and correctly rounded. Elementary functions are our own.
 """
 
-import hashlib
 import inspect
 import linecache
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import count
@@ -18,13 +18,17 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .elementary import arithmetic_program, mantissa_bits
-from .plan import Launcher, Variant
+from .elementary import mantissa_bits
+from .grid import Variant
+from .lowering import arithmetic_program
+from .plan import Launcher
 from .self_check import check_against_torch
 
 # One row a thread: a pose's intermediate values take most of a thread's registers.
 ROWS_PER_TASK = 128
 OPTIONS = {"num_warps": ROWS_PER_TASK // 32, "enable_fp_fusion": True}
+
+_serials = count()
 
 _EXPRESSIONS = {
     "add": "{} + {}",
@@ -34,7 +38,13 @@ _EXPRESSIONS = {
     "abs": "tl.abs({})",
     "lt": "{} < {}",
     "le": "{} <= {}",
+    "eq": "{} == {}",
     "where": "tl.where({}, {}, {})",
+    "any_floor": "tl.floor({})",
+    "any_fmod": "{} % {}",
+    "any_erf": "tl.erf({})",
+    "far_sin": "tl.where({0}, tl.sin({1}), {2})",
+    "far_cos": "tl.where({0}, tl.cos({1}), {2})",
     "to_exponent": "({}.to(INTEGER, bitcast=True) << MANTISSA).to(REAL, bitcast=True)",
     "from_exponent": "({}.to(INTEGER, bitcast=True) >> MANTISSA).to(REAL)",
 }
@@ -79,10 +89,11 @@ def _start(function: Any, outer: int, inner: int, *operands: Tensor) -> None:
 def jit_function(variant: Variant) -> Any:
     source = "\n    ".join(_source_lines(variant)) + "\n"
     # Triton reads a kernel's source back through ``inspect``.
-    filename = f"<torchlie kernel {hashlib.sha256(source.encode()).hexdigest()}>"
+    filename = f"<torchlie kernel {next(_serials)}>"
     linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
     scope: dict[str, Any] = {"tl": tl, "__name__": __name__}
     exec(compile(source, filename, "exec"), scope)
+    weakref.finalize(scope["kernel"], linecache.cache.pop, filename, None)
     # Unspecialised, so that the code that was checked is the code that always runs.
     parameters = list(inspect.signature(scope["kernel"]).parameters)
     return triton.jit(
@@ -112,10 +123,10 @@ def _source_lines(variant: Variant) -> list[str]:
     names = (f"v{i}" for i in count())
 
     unread: dict[str, str] = {}  # entries are loaded at their first use, to spare registers
-    for pointer, shape, shared in zip(
-        inputs, program.input_shapes, variant.shared_inputs, strict=True
-    ):
-        element = f"{pointer} + {'shared_row' if shared else 'row'} * {math.prod(shape)}"
+    for index, (pointer, shape) in enumerate(zip(inputs, program.input_shapes, strict=True)):
+        row = "column" if index in variant.cycled_inputs else "row"
+        row = "shared_row" if variant.shared_inputs[index] else row
+        element = f"{pointer} + {row} * {math.prod(shape)}"
         for k in range(math.prod(shape)):
             unread[next(names)] = f"tl.load({element} + {k}, mask=valid, other=0)"
 
@@ -134,6 +145,7 @@ def _source_lines(variant: Variant) -> list[str]:
     }
     # A bare literal would be rounded to float32.
     operations["constant"] = lambda value: assign("tl.full([ROWS], {}, REAL)", _literal(value))
+    operations["literal"] = operations["constant"]
     results = program.run(operations, list(unread))
     for pointer, result, summed in zip(outputs, results, variant.summed_outputs, strict=True):
         load(result)

@@ -1,4 +1,4 @@
-"""The linear algebra of a Kalman filter."""
+"""The linear algebra of a Kalman filter, for batches of tensors and inside fused functions."""
 
 import math
 
@@ -6,31 +6,33 @@ import torch
 from torch import Tensor
 
 
-def propagate(cov: Tensor, F: Tensor, noise_root: Tensor) -> Tensor:
+def propagate(cov: Tensor, F: Tensor, noise_root: Tensor | None = None) -> Tensor:
     """``F Σ Fᵀ + N Nᵀ``: a sum of squares, so rounding cannot make it indefinite."""
-    result = F @ cov @ F.mT + noise_root @ noise_root.mT
-    return (result + result.mT) / 2
+    result = F @ cov @ F.mT
+    return _symmetric(result if noise_root is None else result + noise_root @ noise_root.mT)
 
 
-def condition(cov: Tensor, H: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The correction (..., n), new covariance and the log-likelihood, less its constant.
+def _symmetric(m: Tensor) -> Tensor:
+    return (m + m.mT) / 2
 
-    ``H`` (..., m, n) and ``residual`` (..., m) are scaled so that the noise is of unit variance.
-    Only an n×n matrix is inverted, whatever m is, and Σ may be singular.
+
+def condition(cov: Tensor, information: Tensor, pull: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The correction δ (..., n), the new covariance and the surprise, from ``HᵀH`` and ``Hᵀr``.
+
+    H and the residual r are scaled so that the noise is of unit variance. Only an n×n matrix is
+    inverted, however many readings there are, and Σ may be singular. The log-likelihood is, but
+    for its constant, minus half of the surprise and the misfit ``|r - Hδ|²`` together.
     """
     eye = torch.eye(cov.shape[-1], dtype=cov.dtype, device=cov.device)
-    shrink = eye + cov @ (H.mT @ H)
+    shrink = eye + cov @ information
     kept = torch.linalg.inv_ex(shrink).inverse  # I - K H
-    gain = kept @ cov @ H.mT
-    residual = residual.unsqueeze(-1)
-    correction = gain @ residual
-    # The innovation's squared length, as the misfit left over plus the prior's share.
-    pull = kept.mT @ (H.mT @ residual)
-    distance = (residual - H @ correction).square().sum((-2, -1)) + (pull * correction).sum(
-        (-2, -1)
-    )
-    log_likelihood = -(distance + torch.linalg.slogdet(shrink).logabsdet) / 2
-    return correction.squeeze(-1), propagate(cov, kept, gain), log_likelihood  # Joseph's form
+    gain, pull = kept @ cov, pull.unsqueeze(-1)
+    correction = gain @ pull
+    surprise = ((kept.mT @ pull) * correction).sum((-2, -1)) + torch.linalg.slogdet(
+        shrink
+    ).logabsdet
+    cov = _symmetric(gain @ kept.mT + gain @ information @ gain.mT)  # Joseph's form
+    return correction.squeeze(-1), cov, surprise
 
 
 def log_normaliser(std: Tensor) -> Tensor:

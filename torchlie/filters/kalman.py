@@ -1,20 +1,21 @@
 """The filters. They share everything but what a mean is and how it moves."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ..backends.checks import (
+from .._checks import (
     Argument,
     broadcast_batches,
     check_float_tensor,
     check_same_device,
     promoted_dtype,
 )
-from ..groups import SE2, SO2
+from . import invariant, wheeled
 from .gaussian import condition, log_normaliser, propagate, rounded_covariance
 from .models import MotionModel, SensorModel
+from .planar import RangeBearing, Unicycle
 
 
 class FilterResult(NamedTuple):
@@ -32,6 +33,7 @@ def _precise(tensor: Tensor) -> Tensor:
 
 class _KalmanFilter(nn.Module):
     _mean_rank: int
+    _rows: int
 
     def __init__(self, motion: MotionModel, sensor: SensorModel) -> None:
         super().__init__()
@@ -45,8 +47,14 @@ class _KalmanFilter(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """One step of ``dt``, a number or of batch shape, under ``control`` (..., m)."""
         dtype = self._check(mean, cov, control=control)
-        mean, cov = self._predict(_precise(mean), _precise(cov), _precise(control), _time(dt, mean))
-        return mean.to(dtype), rounded_covariance(cov, dtype)
+        mean, cov, control, dt = _precise(mean), _precise(cov), _precise(control), _time(dt, mean)
+        if self._is_wheeled(mean):
+            belief, drive = wheeled.pack(mean, cov, self._rows), wheeled.with_last(control, dt)
+            belief = wheeled.predict(belief, drive, self.motion.std.to(mean.dtype), rows=self._rows)
+            mean, cov = wheeled.unpack(belief, self._rows)
+        else:
+            mean, cov = self._predict(mean, cov, control, dt)
+        return mean.to(dtype).contiguous(), rounded_covariance(cov, dtype).contiguous()
 
     def update(
         self, mean: Tensor, cov: Tensor, measurements: Tensor, mask: Tensor | None = None
@@ -54,8 +62,14 @@ class _KalmanFilter(nn.Module):
         """Take in ``measurements`` (..., L, k): those where ``mask`` (..., L) is true, or all."""
         dtype = self._check(mean, cov, measurements=measurements)
         mask = _checked_mask(mask, measurements)
-        mean, cov, _ = self._update(_precise(mean), _precise(cov), _precise(measurements), mask)
-        return mean.to(dtype), rounded_covariance(cov, dtype)
+        mean, cov, measurements = _precise(mean), _precise(cov), _precise(measurements)
+        if self._is_wheeled(mean):
+            belief = wheeled.pack(mean, cov, self._rows).unsqueeze(-3)
+            belief, _ = wheeled.update(belief, *self._sensed(measurements, mask), self._rows)
+            mean, cov = wheeled.unpack(belief.squeeze(-3), self._rows)
+        else:
+            mean, cov, _ = self._update(mean, cov, measurements, mask)
+        return mean.to(dtype).contiguous(), rounded_covariance(cov, dtype).contiguous()
 
     def forward(
         self,
@@ -79,13 +93,23 @@ class _KalmanFilter(nn.Module):
             )
         mask, dt = _checked_mask(mask, measurements), _time(dt, mean)
         dt = dt.expand(broadcast_batches("dt against the steps", [dt.shape, steps]))
-        mean, cov = _precise(mean), _precise(cov)
-        series = (
-            _precise(controls).unbind(-2),
-            dt.unbind(-1),
-            _precise(measurements).unbind(-3),
-            mask.unbind(-2),
+        run = self._run_fused if self._is_wheeled(mean) else self._run
+        mean, cov, controls, measurements = map(_precise, (mean, cov, controls, measurements))
+        means, covariances, total = run(mean, cov, controls, dt, measurements, mask)
+        return FilterResult(
+            means.to(dtype), rounded_covariance(covariances, dtype), total.to(dtype)
         )
+
+    def _run(
+        self,
+        mean: Tensor,
+        cov: Tensor,
+        controls: Tensor,
+        dt: Tensor,
+        measurements: Tensor,
+        mask: Tensor,
+    ) -> FilterResult:
+        series = (controls.unbind(-2), dt.unbind(-1), measurements.unbind(-3), mask.unbind(-2))
         means, covariances, total = [], [], mean.new_zeros(())
         for control, step, readings, seen in zip(*series, strict=True):
             mean, cov, log_likelihood = self._update(
@@ -95,9 +119,48 @@ class _KalmanFilter(nn.Module):
             covariances.append(cov)
             total = total + log_likelihood
         return FilterResult(
-            torch.stack(means, dim=-1 - self._mean_rank).to(dtype),
-            rounded_covariance(torch.stack(covariances, dim=-3), dtype),
-            total.to(dtype),
+            torch.stack(means, -1 - self._mean_rank), torch.stack(covariances, -3), total
+        )
+
+    def _is_wheeled(self, mean: Tensor) -> bool:
+        """Whether the models are the built-in ones, with nothing overridden."""
+        models = type(self.motion), type(self.sensor)
+        return models == (Unicycle, RangeBearing) and mean.shape[-1] == 3
+
+    def _run_fused(
+        self,
+        mean: Tensor,
+        cov: Tensor,
+        controls: Tensor,
+        dt: Tensor,
+        measurements: Tensor,
+        mask: Tensor,
+    ) -> FilterResult:
+        belief, (landmarks, readings, std) = (
+            wheeled.pack(mean, cov, self._rows),
+            self._sensed(measurements, mask),
+        )
+        drives = wheeled.with_last(controls, dt)
+        batches = [belief.shape[:-2], drives.shape[:-2], readings.shape[:-3], landmarks.shape[:-2]]
+        batch = broadcast_batches(type(self).__name__, batches)
+        beliefs, total = wheeled.run(
+            belief.expand(*batch, -1, -1).unsqueeze(-3),
+            drives.expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-2),
+            readings.expand(*batch, -1, -1, -1).movedim(-3, 0),
+            landmarks,
+            (self.motion.std.to(mean.dtype), std),
+            self._rows,
+        )
+        means, covariances = wheeled.unpack(beliefs.movedim(0, -3), self._rows)
+        return FilterResult(means.contiguous(), covariances.contiguous(), total)
+
+    def _sensed(self, measurements: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        landmarks: Any = self.sensor.landmarks
+        Argument("measurements", (tuple(landmarks.shape[-2:]),)).check("update", measurements)
+        return (
+            landmarks.to(measurements.dtype),
+            wheeled.with_last(measurements, mask),
+            self.sensor.std.to(measurements.dtype),
         )
 
     def _predict(
@@ -118,9 +181,11 @@ class _KalmanFilter(nn.Module):
         # Replaced before any arithmetic, since even a zero gradient times NaN is NaN.
         residual = self.sensor.residual(measurements.where(seen, 0), expected).where(seen, 0) / std
         H = H.where(seen.unsqueeze(-1), 0) / std.unsqueeze(-1)
-        correction, cov, log_likelihood = condition(cov, H.flatten(-3, -2), residual.flatten(-2))
+        H, residual = H.flatten(-3, -2), residual.flatten(-2).unsqueeze(-1)
+        correction, cov, surprise = condition(cov, H.mT @ H, (H.mT @ residual).squeeze(-1))
+        misfit = (residual - H @ correction.unsqueeze(-1)).square().sum((-2, -1))
         mean, cov = self._correct(mean, cov, correction)
-        return mean, cov, log_likelihood + mask.sum(-1) * log_normaliser(std)
+        return mean, cov, mask.sum(-1) * log_normaliser(std) - (misfit + surprise) / 2
 
     def _check(self, mean: Tensor, cov: Tensor, **others: Tensor) -> torch.dtype:
         where = type(self).__name__
@@ -153,7 +218,7 @@ class ExtendedKalmanFilter(_KalmanFilter):
     Models are called in float64; results have the arguments' dtype.
     """
 
-    _mean_rank = 1
+    _mean_rank, _rows = 1, wheeled.STATE_ROWS
 
     def _move(self, mean: Tensor, control: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         mean = mean.expand(*dt.shape, -1)
@@ -173,24 +238,20 @@ class InvariantKalmanFilter(_KalmanFilter):
     grows does not depend on the estimate, so a wrong heading does not corrupt it.
     """
 
-    _mean_rank = 2
+    _mean_rank, _rows = 2, wheeled.POSE_ROWS
 
     def _move(self, mean: Tensor, control: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         twist = self.motion.twist(control, dt)
-        step = SE2.exp(twist)
-        Q = SE2.right_jacobian(twist) @ self.motion.twist_jacobian(control, dt)
-        return SE2._calls["compose_renormalized"](mean, step), SE2.adjoint(SE2.inverse(step)), Q
+        return invariant.along_arc(mean, twist, self.motion.twist_jacobian(control, dt))
 
     def _observe(self, mean: Tensor) -> tuple[Tensor, Tensor]:
-        rotation = SE2.rotation(mean)
-        state = torch.cat([SE2.translation(mean), SO2.log(rotation)], dim=-1)
-        in_position, in_heading = self.sensor.jacobian(state).split([2, 1], dim=-1)
-        return self.sensor(state), torch.cat([in_position @ rotation.unsqueeze(-3), in_heading], -1)
+        state = invariant.as_state(mean)
+        return self.sensor(state), invariant.in_own_frame(
+            self.sensor.jacobian(state), mean.unsqueeze(-3)
+        )
 
     def _correct(self, mean: Tensor, cov: Tensor, correction: Tensor) -> tuple[Tensor, Tensor]:
-        # What stays fixed as the mean moves is the covariance in the world's frame.
-        to_new_frame = SE2.adjoint(SE2.exp(-correction))
-        return SE2.plus(mean, correction), propagate(cov, to_new_frame, cov[..., :0])
+        return invariant.corrected(mean, cov, correction)
 
 
 def _time(dt: float | Tensor, like: Tensor) -> Tensor:

@@ -6,24 +6,51 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backends.checks import Argument
-from ..nn.losses import length
+from .._checks import Argument
+from ..autograd.fuse import fuse
 from .models import MotionModel, SensorModel, as_float_tensor, keep
 
-_STATE, _CONTROL = Argument("state", ((3,),)), Argument("control", ((2,),))
 # Nearer than this a landmark has no direction, so its reading cannot correct the state.
 _NEAREST = 1e-4
 
 
-def _wrap_last(values: Tensor) -> Tensor:
+def wrap_last(values: Tensor) -> Tensor:
     """With the last component, an angle, brought into (-π, π]."""
     rest, angle = values[..., :-1], values[..., -1:]
     return torch.cat([rest, angle - math.tau * (angle.detach() / math.tau - 0.5).ceil()], dim=-1)
 
 
-def _matrix(*rows: Sequence[Tensor]) -> Tensor:
-    entries = torch.broadcast_tensors(*[entry for row in rows for entry in row])
-    return torch.stack(entries, dim=-1).unflatten(-1, (len(rows), len(rows[0])))
+@fuse(3, 2, ())
+def straight_step(state: Tensor, control: Tensor, dt: Tensor) -> Tensor:
+    (speed, turn), theta = control, state[2]
+    return state + dt * torch.stack([speed * theta.cos(), speed * theta.sin(), turn])
+
+
+@fuse(2, ())
+def arc(control: Tensor, dt: Tensor) -> Tensor:
+    return torch.stack([dt * control[0], torch.zeros_like(dt), dt * control[1]])
+
+
+def _is_underfoot(offset: Tensor) -> Tensor:
+    return offset @ offset < _NEAREST**2
+
+
+@fuse(3, 2)
+def _reading(state: Tensor, landmark: Tensor) -> Tensor:
+    offset = landmark - state[:2]
+    x, y = offset.masked_fill(_is_underfoot(offset), 1)
+    return torch.stack([offset.norm(), torch.atan2(y, x) - state[2]])
+
+
+@fuse(3, 2)
+def linearised_reading(state: Tensor, landmark: Tensor) -> tuple[Tensor, Tensor]:
+    reading, H = _reading.jacobians(state, landmark)
+    return wrap_last(reading), H.masked_fill(_is_underfoot(landmark - state[:2]), 0)
+
+
+def _beside(dt: float | Tensor, like: Tensor) -> float | Tensor:
+    """A tensor of one number goes with any dtype and device, as in torch."""
+    return dt.to(like) if isinstance(dt, Tensor) and dt.dim() == 0 else dt
 
 
 def _check_pair(name: str, std: Tensor) -> None:
@@ -50,26 +77,17 @@ class Unicycle(MotionModel):
         self, state: Tensor, control: Tensor, dt: float | Tensor
     ) -> tuple[Tensor, Tensor]:
         """F (..., 3, 3) and Q (..., 3, 2), so that Σ becomes ``F Σ Fᵀ + Q W Qᵀ``."""
-        _STATE.check("Unicycle", state)
-        _CONTROL.check("Unicycle", control)
-        theta, speed = state[..., 2], control[..., 0]
-        along_x, along_y, zero = dt * theta.cos(), dt * theta.sin(), torch.zeros_like(theta)
-        one = zero + 1
-        F = _matrix([one, zero, -speed * along_y], [zero, one, speed * along_x], [zero, zero, one])
-        return F, _matrix([along_x, zero], [along_y, zero], [zero, dt * one])
+        return straight_step.jacobians(state, control, _beside(dt, state), argnums=(0, 1))[1]
 
     def twist(self, control: Tensor, dt: float | Tensor) -> Tensor:
         """``dt (v, 0, ω)``: its exponential is the exact arc."""
         return (self.twist_jacobian(control, dt) * control.unsqueeze(-2)).sum(-1)
 
     def twist_jacobian(self, control: Tensor, dt: float | Tensor) -> Tensor:
-        _CONTROL.check("Unicycle", control)
-        zero = torch.zeros_like(control[..., 0])
-        step = zero + dt
-        return _matrix([step, zero], [zero, zero], [zero, step])
+        return arc.jacobians(control, _beside(dt, control))[1]
 
     def normalize(self, state: Tensor) -> Tensor:
-        return _wrap_last(state)
+        return wrap_last(state)
 
 
 class RangeBearing(SensorModel):
@@ -99,23 +117,15 @@ class RangeBearing(SensorModel):
 
     def forward(self, state: Tensor) -> Tensor:
         """States (..., 3) to readings (..., L, 2), with bearings in (-π, π]."""
-        offset, (x, y), _ = self._offsets(state)
-        return _wrap_last(torch.stack([length(offset), torch.atan2(y, x) - state[..., 2:]], dim=-1))
+        return self._linearised(state)[0]
 
     def jacobian(self, state: Tensor) -> Tensor:
         """H (..., L, 2, 3); zero for a landmark that the robot stands on."""
-        _, (x, y), underfoot = self._offsets(state)
-        square, zero = x * x + y * y, torch.zeros_like(x)
-        distance = square.sqrt()
-        H = _matrix([-x / distance, -y / distance, zero], [y / square, -x / square, zero - 1])
-        return H.masked_fill(underfoot[..., None], 0)
+        return self._linearised(state)[1]
 
     def residual(self, measured: Tensor, expected: Tensor) -> Tensor:
-        return _wrap_last(measured - expected)
+        return wrap_last(measured - expected)
 
-    def _offsets(self, state: Tensor) -> tuple[Tensor, tuple[Tensor, ...], Tensor]:
-        """``l - p``; its components, made safe to divide by; and where that was needed."""
-        _STATE.check("RangeBearing", state)
-        offset = self.landmarks.to(state.dtype) - state[..., None, :2]
-        underfoot = offset.square().sum(-1, keepdim=True) < _NEAREST**2
-        return offset, offset.masked_fill(underfoot, 1).unbind(-1), underfoot
+    def _linearised(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        Argument("state", ((3,),)).check("RangeBearing", state)
+        return linearised_reading(state.unsqueeze(-2), self.landmarks.to(state.dtype))

@@ -15,8 +15,8 @@ docs/mathematics.md derives all of it.
 from abc import abstractmethod
 from typing import Protocol
 
+from ..symbolic.linalg import Matrix, Shape, Vector, block_triangular, identity
 from .group import GroupFormulas, LinearFormulas
-from .linalg import Matrix, Shape, Vector, block_triangular, identity
 
 
 class LinearMap(Protocol):

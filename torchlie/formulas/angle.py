@@ -2,9 +2,9 @@
 
 from math import factorial, log2, pi
 
-from .linalg import Vector
-from .scalar import Scalar, correction, cos, sin, sqrt, where
-from .series import epsilon, power_series
+from ..symbolic.linalg import Vector
+from ..symbolic.scalar import Scalar, correction, cos, sin, sqrt, where
+from ..symbolic.series import epsilon, power_series
 
 # The closed forms cancel badly well above θ = 1, so the series serves up to θ² = 4.
 _SERIES_LIMIT = 4.0

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .linalg import Matrix, Vector, identity, skew
-from .scalar import Scalar
+from ..symbolic.linalg import Matrix, Vector, identity, skew
+from ..symbolic.scalar import Scalar
 
 
 class AxialMatrix(NamedTuple):

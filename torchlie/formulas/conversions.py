@@ -3,11 +3,11 @@
 from itertools import product
 from math import pi
 
+from ..symbolic.linalg import Matrix, Vector, identity
+from ..symbolic.scalar import Scalar, atan2, cos, sin, sqrt, where
+from ..symbolic.series import epsilon
 from . import quaternion
 from .angle import wrap
-from .linalg import Matrix, Vector, identity
-from .scalar import Scalar, atan2, cos, sin, sqrt, where
-from .series import epsilon
 
 QUATERNION_ORDERS = ("xyzw", "wxyz")
 EULER_SEQUENCES = tuple(

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from .chain_rule import pullback
-from .linalg import Array, Matrix, Shape, Vector, identity
+from ..symbolic.chain_rule import pullback
+from ..symbolic.linalg import Array, Matrix, Shape, Vector, identity
 
 
 class GroupFormulas(ABC):

@@ -5,10 +5,10 @@ So they are only used, detached, to turn the matrix into one whose nearest rotat
 identity. Two Newton steps from there carry the derivatives, exact to third order.
 """
 
+from ..symbolic.linalg import Matrix, Vector, axial, identity, select, select_largest
+from ..symbolic.scalar import Scalar, detach, maximum, sqrt, where
+from ..symbolic.series import epsilon
 from . import quaternion
-from .linalg import Matrix, Vector, axial, identity, select, select_largest
-from .scalar import Scalar, detach, maximum, sqrt, where
-from .series import epsilon
 
 _JACOBI_SWEEPS = 4
 

@@ -1,8 +1,8 @@
 """Quaternions (w, x, y, z) of any length, and the ways between them and rotations."""
 
-from .linalg import Matrix, Vector, axial, select_largest, skew
-from .scalar import Real, atan2, sqrt, where
-from .series import power_series
+from ..symbolic.linalg import Matrix, Vector, axial, select_largest, skew
+from ..symbolic.scalar import Real, atan2, sqrt, where
+from ..symbolic.series import power_series
 
 _SERIES_LIMIT = 0.01  # of tan²(θ/2)
 

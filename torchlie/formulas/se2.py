@@ -1,8 +1,8 @@
 """Rigid motions in the plane, where J, often called V, is the complex number (e^iθ - 1) / iθ."""
 
+from ..symbolic.linalg import Matrix, Vector
 from .affine import AffineFormulas
 from .angle import Coefficients
-from .linalg import Matrix, Vector
 from .so2 import planar, so2
 
 

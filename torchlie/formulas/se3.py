@@ -1,9 +1,9 @@
 """Rigid motions in space. ``AffineFormulas`` builds exp, log and their backward from these."""
 
+from ..symbolic.linalg import Vector
 from .affine import AffineFormulas
 from .angle import Coefficients
 from .axial import AxialMatrix
-from .linalg import Vector
 from .so3 import J, J_inverse, so3
 
 

@@ -2,14 +2,14 @@
 
 from math import factorial
 
+from ..symbolic.chain_rule import pullback
+from ..symbolic.linalg import Array, Matrix, Vector, block_triangular, identity, select
+from ..symbolic.scalar import Scalar, exp, log, scalar, sqrt, where
+from ..symbolic.series import power_series, term_count
 from .affine import AffineFormulas
 from .angle import Coefficients
 from .axial import AxialMatrix
-from .chain_rule import pullback
 from .group import LinearFormulas
-from .linalg import Array, Matrix, Vector, block_triangular, identity, select
-from .scalar import Scalar, exp, log, scalar, sqrt, where
-from .series import power_series, term_count
 from .so3 import so3
 
 _SERIES_LIMIT = 2.0  # of |σ + iθ|

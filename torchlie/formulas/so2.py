@@ -1,10 +1,10 @@
 """Rotations in the plane. They commute, so every Jacobian is 1."""
 
+from ..symbolic.linalg import Matrix, Vector, identity
+from ..symbolic.scalar import Real, atan2, cos, sin
 from .angle import wrap
 from .group import LinearFormulas
-from .linalg import Matrix, Vector, identity
 from .polar import direction
-from .scalar import Real, atan2, cos, sin
 
 
 def planar(real: Real, imaginary: Real) -> Matrix:

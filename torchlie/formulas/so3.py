@@ -1,12 +1,12 @@
 """Rotations in space. With θ = |φ| and K = hat(φ); the ``f`` are those of ``Coefficients``."""
 
+from ..symbolic.linalg import Matrix, Vector, axial, identity, skew
+from ..symbolic.scalar import scalar
 from . import quaternion
 from .angle import Coefficients
 from .axial import AxialMatrix
 from .group import LinearFormulas
-from .linalg import Matrix, Vector, axial, identity, skew
 from .polar import nearest_rotation
-from .scalar import scalar
 
 
 def J(phi: Vector) -> AxialMatrix:

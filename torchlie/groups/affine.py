@@ -4,20 +4,21 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from ..autograd import SE2Exp, SE2Log, SE3Exp, SE3Log, Sim3Exp, Sim3Log
-from ..backends.checks import (
+from .._checks import (
     Argument,
     broadcast_batches,
     check_float_tensor,
     check_same_device,
     promoted_dtype,
 )
+from ..autograd import SE2Exp, SE2Log, SE3Exp, SE3Log, Sim3Exp, Sim3Log
+from ..autograd.function import define
 from ..formulas.affine import AffineFormulas
 from ..formulas.se2 import se2
 from ..formulas.se3 import se3
 from ..formulas.sim3 import sim3
 from .base import LieGroup
-from .operations import Calls, define
+from .operations import Calls
 from .rotations import SO2, SO3, Order
 
 
@@ -64,9 +65,18 @@ class SE2(AffineGroup):
     """Rigid motions in the plane: elements (..., 3, 3), twists (..., 3) holding ρx, ρy, θ."""
 
     _formulas = se2
-    _functions = (SE2Exp, SE2Log)
     _rotations = SO2
     _normals = 4
+
+    @classmethod
+    def exp(cls, xi: Tensor) -> Tensor:
+        """Twists (..., 3) to poses (..., 3, 3): ``expm(hat(xi))``."""
+        return SE2Exp._call(xi)
+
+    @classmethod
+    def log(cls, a: Tensor) -> Tensor:
+        """Poses (..., 3, 3) to twists (..., 3), with the angle in (-π, π]."""
+        return SE2Log._call(a)
 
 
 class SE3(AffineGroup):
@@ -76,9 +86,18 @@ class SE3(AffineGroup):
     """
 
     _formulas = se3
-    _functions = (SE3Exp, SE3Log)
     _rotations = SO3
     _normals = 7
+
+    @classmethod
+    def exp(cls, xi: Tensor) -> Tensor:
+        """Twists (..., 6) to poses (..., 4, 4): ``expm(hat(xi))``."""
+        return SE3Exp._call(xi)
+
+    @classmethod
+    def log(cls, a: Tensor) -> Tensor:
+        """Poses (..., 4, 4) to twists (..., 6), with the angle in [0, π]."""
+        return SE3Log._call(a)
 
     @classmethod
     def from_translation_quaternion(cls, t: Tensor, q: Tensor, *, order: Order) -> Tensor:
@@ -106,9 +125,18 @@ class Sim3(AffineGroup):
     """
 
     _formulas = sim3
-    _functions = (Sim3Exp, Sim3Log)
     _rotations = SO3
     _normals = 8
+
+    @classmethod
+    def exp(cls, xi: Tensor) -> Tensor:
+        """Tangents (..., 7) to similarities (..., 4, 4): ``expm(hat(xi))``."""
+        return Sim3Exp._call(xi)
+
+    @classmethod
+    def log(cls, a: Tensor) -> Tensor:
+        """Similarities (..., 4, 4) to tangents (..., 7), with the angle in [0, π]."""
+        return Sim3Log._call(a)
 
     @classmethod
     def from_rotation_translation(

@@ -6,10 +6,9 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from ..autograd.function import FormulaFunction
-from ..backends.checks import FLOAT_DTYPES, Argument, working_dtype
+from .._checks import FLOAT_DTYPES, Argument, check_element, working_dtype
 from ..formulas.group import GroupFormulas
-from . import sequences, validation
+from . import means, sequences, validation
 from .operations import Calls, shared_operations
 
 Side = Literal["right", "left"]
@@ -29,18 +28,16 @@ class LieGroup:
     matrix_size: ClassVar[int]
 
     _formulas: ClassVar[GroupFormulas]
-    _functions: ClassVar[tuple[type[FormulaFunction], type[FormulaFunction]]]  # exp, log
     _normals: ClassVar[int]  # how many ``_from_normals`` turns into one random element
     _calls: ClassVar[Calls]
     _element: ClassVar[Argument]
 
     def __init_subclass__(cls) -> None:
         if "_formulas" in vars(cls):
-            f, (exp, log) = cls._formulas, cls._functions
+            f = cls._formulas
             cls.dof, cls.dim, cls.matrix_size = f.dof, f.dim, f.shapes[0][0]
             cls._element = Argument("a", f.shapes)
-            cls._calls = {"exp": exp._call, "log": log._call, **shared_operations(cls.__name__, f)}
-            cls._calls |= cls._own_operations()
+            cls._calls = shared_operations(cls.__name__, f) | cls._own_operations()
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         name = type(self).__name__
@@ -49,7 +46,7 @@ class LieGroup:
     @classmethod
     def exp(cls, xi: Tensor) -> Tensor:
         """The matrix exponential of ``hat(xi)``: (..., dof) to (..., n, n)."""
-        return cls._calls["exp"](xi)
+        raise NotImplementedError
 
     @classmethod
     def log(cls, a: Tensor) -> Tensor:
@@ -58,7 +55,7 @@ class LieGroup:
         The angle is in [0, π], or (-π, π] in the plane. A matrix slightly off the group gives
         the log of the nearest element.
         """
-        return cls._calls["log"](a)
+        raise NotImplementedError
 
     @classmethod
     def hat(cls, xi: Tensor) -> Tensor:
@@ -161,7 +158,7 @@ class LieGroup:
         and with no weight at all the mean is the identity. With ``separate`` the translation is
         the plain mean of the translations.
         """
-        return sequences.mean(cls, a, weights, dim, separate)
+        return means.mean(cls, a, weights, dim, separate)
 
     @classmethod
     def identity(
@@ -195,7 +192,7 @@ class LieGroup:
         The default tolerance, 1e-3 (more in half precision), admits matrices rounded to four
         decimals. This reads values, so it waits for the GPU.
         """
-        cls._element._replace(name=name).check(f"{cls.__name__}.validate", a)
+        check_element(f"{cls.__name__}.validate", name, cls, a)
         if fault := validation.first_fault(cls, a, tolerance):
             index = f"[{', '.join(map(str, fault.position))}]" if fault.position else ""
             raise ValueError(f"{name}{index} is not in {cls.__name__}: {fault.cause}")

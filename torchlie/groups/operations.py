@@ -1,29 +1,14 @@
 """The differentiable operations that every group gets from its formulas."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from torch import Tensor
 
-from ..autograd.function import differentiable
-from ..backends.checks import Argument
-from ..backends.kernel import Operation
+from ..autograd.function import define
 from ..formulas.group import GroupFormulas
-from ..formulas.linalg import Element, Matrix, Shape
+from ..symbolic.linalg import Shape
 
 Calls = dict[str, Callable[..., Tensor]]
-
-
-def define(
-    label: str,
-    formula: Callable[..., Element],
-    result: Shape,
-    backward: Callable[..., Any] | None = None,
-    **arguments: tuple[Shape, ...],
-) -> Callable[..., Tensor]:
-    """A function on batches from a formula. Each keyword gives an argument's accepted shapes."""
-    named = [Argument(name, shapes) for name, shapes in arguments.items()]
-    return differentiable(Operation(label, formula, named, result, backward))
 
 
 def shared_operations(name: str, f: GroupFormulas) -> Calls:
@@ -55,5 +40,4 @@ def shared_operations(name: str, f: GroupFormulas) -> Calls:
         label = f"{name}.{op.removesuffix('_right').removesuffix('_left')}"
         backward = getattr(f, f"{op}_backward", None)
         calls[op] = define(label, getattr(f, op), result, backward, **arguments)
-    calls["solve"] = define(f"{name}.solve", Matrix.solve, tangent, None, m=(square,), **xi)
     return calls

@@ -6,15 +6,16 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from .._checks import Argument, widened
 from ..autograd import SO2Exp, SO2Log, SO3Exp, SO3Log
-from ..backends.checks import Argument, widened
+from ..autograd.function import define
 from ..formulas import conversions
 from ..formulas.conversions import EULER_SEQUENCES, QUATERNION_ORDERS
-from ..formulas.linalg import Shape
 from ..formulas.so2 import so2
 from ..formulas.so3 import so3
+from ..symbolic.linalg import Shape
 from .base import LieGroup
-from .operations import Calls, define
+from .operations import Calls
 
 Order = Literal["xyzw", "wxyz"]
 
@@ -34,8 +35,17 @@ class SO2(LieGroup):
     """Rotations in the plane: elements (..., 2, 2), tangents (..., 1) holding θ."""
 
     _formulas = so2
-    _functions = (SO2Exp, SO2Log)
     _normals = 2
+
+    @classmethod
+    def exp(cls, xi: Tensor) -> Tensor:
+        """Angles (..., 1) to rotations (..., 2, 2): ``expm(hat(xi))``."""
+        return SO2Exp._call(xi)
+
+    @classmethod
+    def log(cls, a: Tensor) -> Tensor:
+        """Rotations (..., 2, 2) to angles (..., 1), with the angle in (-π, π]."""
+        return SO2Log._call(a)
 
     @classmethod
     def _from_normals(cls, normals: Tensor) -> Tensor:
@@ -46,8 +56,17 @@ class SO3(LieGroup):
     """Rotations in space: elements (..., 3, 3), tangents (..., 3) holding axis times angle."""
 
     _formulas = so3
-    _functions = (SO3Exp, SO3Log)
     _normals = 4
+
+    @classmethod
+    def exp(cls, xi: Tensor) -> Tensor:
+        """Rotation vectors (..., 3) to rotations (..., 3, 3): ``expm(hat(xi))``."""
+        return SO3Exp._call(xi)
+
+    @classmethod
+    def log(cls, a: Tensor) -> Tensor:
+        """Rotations (..., 3, 3) to rotation vectors (..., 3), with the angle in [0, π]."""
+        return SO3Log._call(a)
 
     @classmethod
     def from_quaternion(cls, q: Tensor, *, order: Order) -> Tensor:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends.checks import widened
+from .._checks import widened
 
 if TYPE_CHECKING:
     from .base import LieGroup

@@ -6,14 +6,48 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends.checks import Argument, widened
+from .._checks import widened
+from ..autograd.fuse import fuse
 from ..groups import SE3, LieGroup
 from .heads import PoseHead, Representation
 from .losses import PoseLoss
 from .module import GroupModule, exact_linear, small_linear
+from .twists import scaled
 
 # Standard deviations stay within e^±this of the head's scales, so that nothing overflows.
 _LOG_STD_RANGE = 15.0
+
+
+@fuse("group", ("group.dof", "group.dof"), "group")
+def squared_mahalanobis(
+    pose: Tensor, scale_tril: Tensor, target: Tensor, *, group: type[LieGroup]
+) -> Tensor:
+    return torch.linalg.solve(scale_tril, group.minus(target, pose)).square().sum()
+
+
+@fuse("group", ("group.dof", "group.dof"), "group")
+def gaussian_nll(
+    prediction: Tensor, scale_tril: Tensor, target: Tensor, *, group: type[LieGroup]
+) -> Tensor:
+    distance = squared_mahalanobis(prediction, scale_tril, target, group=group)
+    return (distance + group.dof * math.log(math.tau)) / 2 + scale_tril.diagonal().log().sum()
+
+
+@fuse("size", (), ())
+def _scale_tril(
+    outputs: Tensor,
+    translation_scale: Tensor,
+    rotation_scale: Tensor,
+    *,
+    size: int,
+    group: type[LieGroup],
+) -> Tensor:
+    log_std, below = outputs[: group.dof], outputs[group.dof :]
+    std = (_LOG_STD_RANGE * (log_std / _LOG_STD_RANGE).tanh()).exp()
+    # A unit triangle, scaled row by row, keeps the correlations free of units.
+    unit = torch.eye(group.dof, dtype=outputs.dtype)
+    unit[tuple(torch.tril_indices(group.dof, group.dof, -1))] = below
+    return (scaled(std, translation_scale, rotation_scale, group)[:, None] * unit).tril()
 
 
 class PoseGaussian(NamedTuple):
@@ -29,8 +63,7 @@ class PoseGaussian(NamedTuple):
 
     def squared_mahalanobis(self, target: Tensor, group: type[LieGroup] = SE3) -> Tensor:
         """Of batch shape; chi-squared with ``dof`` degrees of freedom if well calibrated."""
-        residual = group.minus(widened(target), widened(self.pose))
-        return group._calls["solve"](self.scale_tril, residual).square().sum(-1)
+        return squared_mahalanobis(widened(self.pose), self.scale_tril, target, group=group)
 
 
 class GaussianPoseHead(GroupModule):
@@ -54,16 +87,12 @@ class GaussianPoseHead(GroupModule):
 
     def forward(self, features: Tensor) -> PoseGaussian:
         """(..., in_features) to poses (..., n, n) and Cholesky factors (..., dof, dof)."""
-        dof = self.group.dof
-        outputs = exact_linear("GaussianPoseHead", self.spread, features)
-        log_std, *rows = outputs.split([dof, *range(dof)], dim=-1)
-        std = self.mean.to_pose._scaled((_LOG_STD_RANGE * (log_std / _LOG_STD_RANGE).tanh()).exp())
-        # A unit triangle, scaled row by row, keeps the correlations free of units.
-        below = torch.stack(
-            [torch.nn.functional.pad(r, (0, dof - i)) for i, r in enumerate(rows)], -2
+        outputs, scales = (
+            exact_linear("GaussianPoseHead", self.spread, features),
+            self.mean.to_pose._scales,
         )
-        unit = below + torch.eye(dof, dtype=below.dtype, device=below.device)
-        return PoseGaussian(self.mean(features), std.unsqueeze(-1) * unit)
+        scale_tril = _scale_tril(outputs, *scales, size=self.spread.out_features, group=self.group)
+        return PoseGaussian(self.mean(features), scale_tril)
 
 
 class GaussianPoseNLLLoss(PoseLoss):
@@ -71,15 +100,13 @@ class GaussianPoseNLLLoss(PoseLoss):
 
     def forward(self, prediction: PoseGaussian, target: Tensor) -> Tensor:
         """A ``PoseGaussian`` and poses (..., n, n) to a scalar, or to the batch shape."""
-        where, dof = "GaussianPoseNLLLoss", self.group.dof
         if not isinstance(prediction, tuple):
-            raise TypeError(f"{where}: expected a PoseGaussian, got {type(prediction).__name__}")
+            got = type(prediction).__name__
+            raise TypeError(f"GaussianPoseNLLLoss: expected a PoseGaussian, got {got}")
         pose, scale_tril = prediction
-        self._check(pose, target)
-        Argument("scale_tril", ((dof, dof),)).check(where, scale_tril)
-        self._check_batches(scale_tril.shape[:-2], target.shape[:-2])
-        distance = PoseGaussian(pose, scale_tril).squared_mahalanobis(target, self.group)
-        log_volume = widened(scale_tril).diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return self._reduced(
-            (distance + dof * math.log(2 * math.pi)) / 2 + log_volume, pose, target
+        loss = gaussian_nll.reduced(
+            widened(pose), scale_tril, target, reduction=self.reduction, group=self.group
         )
+        self._warn_of_a_stray_axis(scale_tril, target)
+        self._warn_of_a_stray_axis(pose, target)
+        return self._finished(loss, pose, target)

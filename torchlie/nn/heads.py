@@ -6,23 +6,40 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from ..autograd.fuse import fuse
 from ..groups import SE3, SO3, LieGroup
-from .module import GroupModule, exact_linear, small_linear
+from .module import GroupModule, exact_linear, small_linear, tangent_sizes
 from .twists import TwistToPose
 
 Representation = Literal["twist", "quaternion", "6d", "9d"]
 
 
-def _eye(like: Tensor, size: int) -> Tensor:
-    return torch.eye(size, dtype=like.dtype, device=like.device)
-
-
 # For each representation, its size and the rotation that an offset from the identity stands for.
 _DECODERS: dict[str, tuple[int, Callable[[Tensor], Tensor]]] = {
-    "quaternion": (4, lambda x: SO3.from_quaternion(x + _eye(x, 4)[0], order="wxyz")),
-    "6d": (6, lambda x: SO3.from_6d(x + _eye(x, 3).flatten()[:6])),
-    "9d": (9, lambda x: SO3.project(x.unflatten(-1, (3, 3)) + _eye(x, 3))),
+    "quaternion": (4, lambda x: SO3.from_quaternion(x + torch.eye(4)[0], order="wxyz")),
+    "6d": (6, lambda x: SO3.from_6d(x + torch.eye(3).flatten()[:6])),
+    "9d": (9, lambda x: SO3.project(x.view(3, 3) + torch.eye(3))),
 }
+
+
+@fuse("size", (), ())
+def _decoded(
+    outputs: Tensor,
+    translation_scale: Tensor,
+    rotation_scale: Tensor,
+    *,
+    size: int,
+    group: type[LieGroup],
+    representation: str,
+) -> Tensor:
+    (count, decode), (translates, _, scales) = _DECODERS[representation], tangent_sizes(group)
+    translation, offset, log_scale = outputs.split([translates, count, scales])
+    linear = decode(rotation_scale * offset)
+    if scales:
+        linear = log_scale.exp() * linear
+    if not translates:
+        return linear
+    return SE3.from_rotation_translation(linear, translation_scale * translation)
 
 
 class PoseHead(GroupModule):
@@ -64,12 +81,5 @@ class PoseHead(GroupModule):
         outputs = exact_linear("PoseHead", self.linear, features)
         if self.representation == "twist":
             return self.to_pose(outputs)
-        size, decode = _DECODERS[self.representation]
-        translates, _, scales = self._tangent_sizes()
-        translation, offset, log_scale = outputs.split([translates, size, scales], dim=-1)
-        linear = decode(self.to_pose.rotation_scale * offset)
-        if scales:
-            linear = log_scale.exp().unsqueeze(-1) * linear
-        if not translates:
-            return linear
-        return SE3.from_rotation_translation(linear, self.to_pose.translation_scale * translation)
+        settings = {"group": self.group, "representation": self.representation}
+        return _decoded(outputs, *self.to_pose._scales, size=self.linear.out_features, **settings)

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..backends.checks import check_same_device, widened
+from .._checks import check_same_device, widened
+from ..autograd.fuse import fuse
 from ..groups import SE3, LieGroup
 from ..groups.base import Side, checked_side
 from . import rows
@@ -14,6 +15,24 @@ from .module import GroupModule
 from .precision import KeepsPrecision, warn_of_rounding
 
 Indices = int | slice | Sequence[int] | Tensor
+
+
+@fuse("group", "group.dof", ())
+def _moved(
+    base: Tensor, twist: Tensor, frozen: Tensor, *, group: type[LieGroup], side: Side
+) -> Tensor:
+    # Masking the twist, not its gradient, also stops momentum from moving a frozen pose.
+    return group.plus(base, twist.masked_fill(frozen, 0), side)
+
+
+@fuse("group")
+def _on_group(pose: Tensor, *, group: type[LieGroup]) -> Tensor:
+    """Projected, unless that would only stir the last bits."""
+    pose = group.compose(pose, group.identity(dtype=pose.dtype))  # with its bottom row
+    projected, size = group.project(pose), pose[: group.dim, : group.dim].abs().amax()
+    return projected.where(
+        (projected - pose).abs().amax() > 8 * torch.finfo(pose.dtype).eps * size, pose
+    )
 
 
 class LearnablePoses(KeepsPrecision, GroupModule):
@@ -61,7 +80,9 @@ class LearnablePoses(KeepsPrecision, GroupModule):
         """All poses, or those at ``indices`` of the batch: (..., n, n)."""
         chosen = ... if indices is None else indices
         twist = rows.sparse_rows(self.twist, chosen) if self.sparse else self.twist[chosen]
-        poses = self._moved(self.base[chosen], twist, self.frozen[chosen])
+        poses = _moved(
+            self.base[chosen], twist, self.frozen[chosen], group=self.group, side=self.side
+        )
         if self._narrow_dtype is None:
             return poses
         return poses.to(torch.promote_types(self._narrow_dtype, twist.dtype))
@@ -114,10 +135,6 @@ class LearnablePoses(KeepsPrecision, GroupModule):
     def extra_repr(self) -> str:
         return super().extra_repr() + ", sparse=True" * self.sparse
 
-    def _moved(self, base: Tensor, twist: Tensor, frozen: Tensor) -> Tensor:
-        # Masking the twist, not its gradient, also stops momentum from moving a frozen pose.
-        return self.group.plus(base, twist.masked_fill(frozen.unsqueeze(-1), 0), self.side)
-
     def _set_frozen(self, action: str, indices: Indices, frozen: bool) -> None:
         chosen = torch.zeros_like(self.frozen)
         chosen[indices] = True
@@ -128,21 +145,14 @@ class LearnablePoses(KeepsPrecision, GroupModule):
     def _fold(self, action: str, chosen: Tensor) -> None:
         self._check_own_twist(action, may_be_sharded=True)
         twist = rows.gathered(self.twist)
-        poses = self._on_group(self._moved(self.base, twist, self.frozen))
+        poses = _moved(self.base, twist, self.frozen, group=self.group, side=self.side)
+        poses = _on_group(poses, group=self.group)
         self.base.copy_(torch.where(chosen[..., None, None], poses, self.base))
         rows.overwrite(self.twist, twist.masked_fill(chosen.unsqueeze(-1), 0))
 
     def _checked(self, name: str, poses: Tensor) -> Tensor:
         self.group.validate(poses, name=name)
-        poses = widened(poses.detach())
-        return self._on_group(self.group.plus(poses, poses.new_zeros(self.group.dof)))
-
-    def _on_group(self, poses: Tensor) -> Tensor:
-        """Projected, unless that would only stir the last bits."""
-        projected, dim = self.group.project(poses), self.group.dim
-        change = (projected - poses).abs().amax((-2, -1), keepdim=True)
-        size = poses[..., :dim, :dim].abs().amax((-2, -1), keepdim=True)
-        return torch.where(change > 8 * torch.finfo(poses.dtype).eps * size, projected, poses)
+        return _on_group(widened(poses.detach()), group=self.group)
 
     def _check_own_twist(self, action: str, may_be_sharded: bool) -> None:
         """A change to a copy of the twist would be lost, and the poses would jump."""

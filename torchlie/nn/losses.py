@@ -1,39 +1,70 @@
 """Distances between predicted and target poses. All have finite gradients everywhere."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from ..backends.checks import (
+from .._checks import (
     Argument,
-    broadcast_batches,
-    check_same_device,
+    are_known_to_be_equal,
+    check_element,
+    check_float_tensor,
     checkable,
     pairs_all_with_all,
     promoted_dtype,
     warn,
     widened,
 )
-from ..groups import SE3, LieGroup
-from .module import GroupModule, checked_factor, undo_autocast
+from ..autograd.fuse import fuse
+from ..groups import SE3, SO2, SO3, LieGroup
+from .module import GroupModule, checked_factor, tangent_sizes, undo_autocast
 from .precision import KeepsPrecision
 
 Reduction = Literal["mean", "sum", "none"]
+Group = type[LieGroup]
 
 # ADD-S searches for this many points at a time, so its memory is linear in their number.
 _SEARCHED_AT_ONCE = 32
 
 
-def length(v: Tensor) -> Tensor:
-    """The norm over the last axis, with zero derivatives of every order at zero."""
-    square = v.square().sum(-1)
-    zero = square == 0
-    return square.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+def _geodesic_errors(prediction: Tensor, target: Tensor, group: Group) -> tuple[Tensor, Tensor]:
+    turn = group.minus(prediction, target)[tangent_sizes(group)[0] :]
+    return turn.norm(), (prediction[: group.dim] - target[: group.dim])[:, group.dim :].norm()
 
 
-def _is_zero(weight: float | Tensor) -> bool:
-    return not isinstance(weight, Tensor) and weight == 0
+def _chordal_errors(prediction: Tensor, target: Tensor, group: Group) -> tuple[Tensor, Tensor]:
+    squares = (prediction[: group.dim] - target[: group.dim]).square()
+    return squares[:, : group.dim].sum(), squares[:, group.dim :].sum()
+
+
+_ERRORS = {"geodesic": _geodesic_errors, "chordal": _chordal_errors}
+
+
+@fuse("group", "group")
+def pose_loss(prediction: Tensor, target: Tensor, *, group: Group, kind: str) -> Tensor:
+    return torch.add(*_ERRORS[kind](prediction, target, group))
+
+
+@fuse("group", "group", (), ())
+def weighted_pose_loss(
+    prediction: Tensor,
+    target: Tensor,
+    *weights: Tensor,
+    group: Group,
+    kind: str,
+    parts: tuple[bool, ...],
+) -> Tensor:
+    """A part that is not wanted is left out of the kernel, so it may hold NaN."""
+    terms = zip(weights, _ERRORS[kind](prediction, target, group), parts, strict=True)
+    return sum((w * error for w, error, is_wanted in terms if is_wanted), torch.zeros(()))
+
+
+@fuse("group", "group", "group.dim", "group.dim")
+def point_matching_loss(
+    prediction: Tensor, target: Tensor, moved: Tensor, wanted: Tensor, *, group: type[LieGroup]
+) -> Tensor:
+    return (group.act(prediction, moved) - group.act(target, wanted)).norm()
 
 
 class PoseLoss(GroupModule):
@@ -46,43 +77,28 @@ class PoseLoss(GroupModule):
             raise ValueError(f"reduction must be 'mean', 'sum' or 'none', got {reduction!r}")
         self.reduction = reduction
 
-    def _check(self, prediction: Tensor, target: Tensor) -> None:
-        where = type(self).__name__
-        self.group._element._replace(name="prediction").check(where, prediction)
-        self.group._element._replace(name="target").check(where, target)
-        check_same_device(where, [prediction, target])
-        self._check_batches(prediction.shape[:-2], target.shape[:-2])
-
-    def _check_batches(self, first: torch.Size, second: torch.Size) -> None:
-        where = type(self).__name__
-        broadcast_batches(where, [first, second])
+    def _warn_of_a_stray_axis(self, prediction: Tensor, target: Tensor) -> None:
+        if are_known_to_be_equal(prediction.shape, target.shape):
+            return
+        first, second = prediction.shape[:-2], target.shape[:-2]
         is_a_table = self.reduction == "none" and len(first) == len(second)
         if not is_a_table and pairs_all_with_all(first, second):
             warn(
-                f"{where}: batch shapes such as (B, 1) and (B,) broadcast, so every prediction is "
-                "compared with every target. Remove the stray axis, or if this is meant, expand "
-                "either argument to the full batch shape."
+                f"{type(self).__name__}: batch shapes such as (B, 1) and (B,) broadcast, so every "
+                "prediction is compared with every target. Remove the stray axis, or if this is "
+                "meant, expand either argument to the full batch shape."
             )
 
-    def _reduced(self, losses: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
-        if self.reduction != "none":
-            losses = losses.mean() if self.reduction == "mean" else losses.sum()
-        return losses.to(promoted_dtype([undo_autocast(prediction), target]))
+    def _finished(self, loss: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
+        """In the arguments' dtype, which is only now rounded to."""
+        if loss.dtype == prediction.dtype == target.dtype:
+            return loss
+        return loss.to(promoted_dtype([undo_autocast(prediction), target]))
 
 
-class _DistanceLoss(PoseLoss):
-    def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
-        """Poses (..., n, n) to a scalar, or with ``reduction="none"`` to the batch shape."""
-        self._check(prediction, target)
-        losses = self._distance(widened(prediction), widened(target))
-        return self._reduced(losses, prediction, target)
-
-    def _distance(self, prediction: Tensor, target: Tensor) -> Tensor:
-        raise NotImplementedError
-
-
-class _WeightedLoss(_DistanceLoss):
+class _WeightedLoss(PoseLoss):
     _settings = ("rotation_weight", "translation_weight", "reduction")
+    _kind: str
 
     def __init__(
         self,
@@ -96,22 +112,24 @@ class _WeightedLoss(_DistanceLoss):
         self.rotation_weight = checked_factor("rotation_weight", rotation_weight)
         self.translation_weight = checked_factor("translation_weight", translation_weight)
 
-    def _distance(self, prediction: Tensor, target: Tensor) -> Tensor:
-        """A part with no weight is not computed, so it may hold NaN."""
-        dim = self.group.dim
-        offset = (prediction[..., :dim, dim:] - target[..., :dim, dim:]).flatten(-2)
-        if _is_zero(self.translation_weight):
-            offset = offset[..., :0]
-        loss = self.translation_weight * self._translation_error(offset)
-        if _is_zero(self.rotation_weight):
-            return loss
-        return loss + self.rotation_weight * self._rotation_error(prediction, target)
-
-    def _translation_error(self, offset: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _rotation_error(self, prediction: Tensor, target: Tensor) -> Tensor:
-        raise NotImplementedError
+    def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """Poses (..., n, n) to a scalar, or with ``reduction="none"`` to the batch shape."""
+        weights, poses = (
+            (self.rotation_weight, self.translation_weight),
+            (widened(prediction), target),
+        )
+        settings: dict[str, Any] = {
+            "reduction": self.reduction,
+            "group": self.group,
+            "kind": self._kind,
+        }
+        if isinstance(weights[0], float) and isinstance(weights[1], float) and weights == (1, 1):
+            loss = pose_loss.reduced(*poses, **settings)
+        else:
+            parts = tuple([isinstance(weight, Tensor) or bool(weight != 0) for weight in weights])
+            loss = weighted_pose_loss.reduced(*poses, *weights, parts=parts, **settings)
+        self._warn_of_a_stray_axis(prediction, target)
+        return self._finished(loss, prediction, target)
 
 
 class GeodesicLoss(_WeightedLoss):
@@ -120,31 +138,16 @@ class GeodesicLoss(_WeightedLoss):
     In Sim3 the log of the ratio of scales joins the rotation vector under one norm.
     """
 
-    def _translation_error(self, offset: Tensor) -> Tensor:
-        return length(offset)
-
-    def _rotation_error(self, prediction: Tensor, target: Tensor) -> Tensor:
-        translates, dim = self._tangent_sizes()[0], self.group.dim
-        if translates and _is_zero(self.translation_weight):
-            prediction, target = [
-                torch.nn.functional.pad(a[..., :dim, :dim], (0, 1, 0, 1))
-                for a in (prediction, target)
-            ]
-        return length(self.group.minus(prediction, target)[..., translates:])
+    _kind = "geodesic"
 
 
 class ChordalLoss(_WeightedLoss):
     """``rotation_weight · |R - R*|² + translation_weight · |t - t*|²``, in the Frobenius norm."""
 
-    def _translation_error(self, offset: Tensor) -> Tensor:
-        return offset.square().sum(-1)
-
-    def _rotation_error(self, prediction: Tensor, target: Tensor) -> Tensor:
-        dim = self.group.dim
-        return (prediction[..., :dim, :dim] - target[..., :dim, :dim]).square().sum((-2, -1))
+    _kind = "chordal"
 
 
-class PointMatchingLoss(KeepsPrecision, _DistanceLoss):
+class PointMatchingLoss(KeepsPrecision, PoseLoss):
     """ADD: the mean distance between an object's ``points`` (N, dim) under the two poses.
 
     ``symmetries`` are motions (S, n, n) or rotations (S, dim, dim) that leave the object looking
@@ -182,23 +185,28 @@ class PointMatchingLoss(KeepsPrecision, _DistanceLoss):
                 )
             self.nearest = True
         elif symmetries is not None:
-            shape = Argument("symmetries", (*group._element.shapes, (dim, dim))).check(
-                where, symmetries
-            )
-            acting = getattr(group, "_rotations", group) if shape == (dim, dim) else group
+            check_float_tensor(where, "symmetries", symmetries)
+            shape = symmetries.shape[-2:]
+            acting = (SO3 if dim == 3 else SO2) if shape == (dim, dim) else group
             acting.validate(symmetries, name="symmetries")
             variants.append(acting.act(symmetries.reshape(-1, 1, *shape), points).to(points.dtype))
         self.register_buffer("variants", torch.cat(variants).detach())
 
-    def _distance(self, prediction: Tensor, target: Tensor) -> Tensor:
-        points = self.variants[:1]
+    def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """Poses (..., n, n) to a scalar, or with ``reduction="none"`` to the batch shape."""
+        group, points = self.group, self.variants[:1]
+        for name, pose in (("prediction", prediction), ("target", target)):
+            check_element("PointMatchingLoss", name, group, pose)
+        poses = [widened(pose)[..., None, None, :, :] for pose in (prediction, target)]
         if self.nearest:
-            offset = self.group.between(prediction.detach(), target.detach())
-            queries = self.group.act(offset[..., None, None, :, :], points)
+            queries = group.act(group.between(*[pose.detach() for pose in poses]), points)
             points = points[0][_nearest_indices(points[0], queries)]
-        predicted = self.group.act(prediction[..., None, None, :, :], points)
-        wanted = self.group.act(target[..., None, None, :, :], self.variants)
-        return length(predicted - wanted).mean(-1).amin(-1)
+        sums = point_matching_loss.summed(*poses, points, self.variants, group=group)
+        losses = sums.amin(-1) / checkable(points.shape)[-2]
+        if self.reduction != "none":
+            losses = losses.mean() if self.reduction == "mean" else losses.sum()
+        self._warn_of_a_stray_axis(prediction, target)
+        return self._finished(losses, prediction, target)
 
 
 def _nearest_indices(points: Tensor, queries: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..backends.checks import Argument, widened
+from .._checks import Argument, widened
 from ..groups import LieGroup
 from . import settings
 
@@ -52,14 +52,11 @@ class GroupModule(nn.Module):
                 warnings.warn(f"{type(self).__name__} keeps its settings: {fault}", stacklevel=2)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _split_tangent(self, xi: Tensor) -> tuple[Tensor, ...]:
-        """Translation, rotation and log scale. Parts that the group lacks are empty."""
-        return xi.split(list(self._tangent_sizes()), dim=-1)
 
-    def _tangent_sizes(self) -> tuple[int, int, int]:
-        dim = self.group.dim
-        translation, rotation = dim * (self.group.matrix_size - dim), dim * (dim - 1) // 2
-        return translation, rotation, self.group.dof - translation - rotation
+def tangent_sizes(group: type[LieGroup]) -> list[int]:
+    """Of translation, rotation and log scale. Parts that the group lacks are 0."""
+    translation, rotation = group.dim * (group.matrix_size - group.dim), math.comb(group.dim, 2)
+    return [translation, rotation, group.dof - translation - rotation]
 
 
 def checked_factor(name: str, value: float) -> float:
@@ -76,7 +73,8 @@ def _is_autocasting(tensor: Tensor) -> bool:
 
 def undo_autocast(tensor: Tensor) -> Tensor:
     """In float32 if autocast made it narrower: bfloat16 cannot hold a rotation to 0.1°."""
-    return widened(tensor) if _is_autocasting(tensor) else tensor
+    wide = widened(tensor)
+    return wide if wide is tensor or _is_autocasting(tensor) else tensor
 
 
 def exact_linear(where: str, layer: nn.Linear, features: Tensor) -> Tensor:

@@ -3,10 +3,37 @@
 import torch
 from torch import Tensor
 
-from ..backends.checks import Argument
+from ..autograd.fuse import fuse
 from ..groups import SE3, LieGroup
 from ..groups.base import Side, checked_side
-from .module import GroupModule, checked_factor, undo_autocast
+from .module import GroupModule, checked_factor, tangent_sizes, undo_autocast
+
+
+def scaled(
+    twist: Tensor, translation_scale: Tensor, rotation_scale: Tensor, group: type[LieGroup]
+) -> Tensor:
+    rho, phi, sigma = twist.split(tangent_sizes(group))
+    return torch.cat([translation_scale * rho, rotation_scale * phi, sigma])
+
+
+@fuse("group.dof", (), ())
+def twist_to_pose(
+    twist: Tensor, translation_scale: Tensor, rotation_scale: Tensor, *, group: type[LieGroup]
+) -> Tensor:
+    return group.exp(scaled(twist, translation_scale, rotation_scale, group))
+
+
+@fuse("group", "group.dof", (), ())
+def pose_update(
+    pose: Tensor,
+    twist: Tensor,
+    translation_scale: Tensor,
+    rotation_scale: Tensor,
+    *,
+    group: type[LieGroup],
+    side: Side,
+) -> Tensor:
+    return group.plus(pose, scaled(twist, translation_scale, rotation_scale, group), side)
 
 
 class _ScaledTwist(GroupModule):
@@ -23,13 +50,9 @@ class _ScaledTwist(GroupModule):
         self.translation_scale = checked_factor("translation_scale", translation_scale)
         self.rotation_scale = checked_factor("rotation_scale", rotation_scale)
 
-    def _scaled(self, twist: Tensor) -> Tensor:
-        Argument("twist", ((self.group.dof,),)).check(type(self).__name__, twist)
-        twist = undo_autocast(twist)
-        if self.translation_scale == self.rotation_scale == 1:
-            return twist
-        rho, phi, sigma = self._split_tangent(twist)
-        return torch.cat([self.translation_scale * rho, self.rotation_scale * phi, sigma], dim=-1)
+    @property
+    def _scales(self) -> tuple[float, float]:
+        return self.translation_scale, self.rotation_scale
 
 
 class TwistToPose(_ScaledTwist):
@@ -40,7 +63,9 @@ class TwistToPose(_ScaledTwist):
 
     def forward(self, twist: Tensor) -> Tensor:
         """(..., dof) to (..., n, n)."""
-        return self.group.exp(self._scaled(twist))
+        if self._scales == (1, 1):
+            return self.group.exp(undo_autocast(twist))
+        return twist_to_pose(undo_autocast(twist), *self._scales, group=self.group)
 
 
 class PoseUpdate(_ScaledTwist):
@@ -65,4 +90,5 @@ class PoseUpdate(_ScaledTwist):
 
     def forward(self, pose: Tensor, twist: Tensor) -> Tensor:
         """Poses (..., n, n) and twists (..., dof) to poses (..., n, n)."""
-        return self.group.plus(pose, self._scaled(twist), self.side)
+        twist = undo_autocast(twist)
+        return pose_update(pose, twist, *self._scales, group=self.group, side=self.side)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autograd.fuse import fuse
 from ..groups import SE3, SO3, Sim3
-from ..nn.losses import length
 from .aligning import align_poses
 from .pairing import paired
 from .trajectory import Trajectory
@@ -160,9 +160,14 @@ def drift(
     return Drift(100 * per_metre[0], 100 * math.degrees(per_metre[1]), len(starts))
 
 
+@fuse(SE3, SE3)
+def _errors(truth: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
+    error = SE3.between(truth, pose)
+    return SE3.translation(error).norm(), SO3.log(SE3.rotation(error)).norm()
+
+
 def _compare(truth: Tensor, poses: Tensor, alignment: Tensor | None = None) -> PoseErrors:
-    error = SE3.between(truth, poses)
     if alignment is None:
         alignment = SE3.identity(dtype=truth.dtype, device=truth.device)
-    angles = length(SO3.log(SE3.rotation(error)))
-    return PoseErrors(length(SE3.translation(error)), angles, truth, poses, alignment)
+    distances, angles = _errors(truth, poses)
+    return PoseErrors(distances, angles, truth, poses, alignment)

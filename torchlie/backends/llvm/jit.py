@@ -2,6 +2,8 @@
 
 import ctypes
 import platform
+import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,8 +11,11 @@ import llvmlite.binding as llvm
 import torch
 
 from ..forks import is_forked
-from ..plan import Launcher, Variant
+from ..grid import Variant
+from ..plan import Launcher
 from .loops import ROWS_PER_TASK, build_module
+
+_STACK_BYTES = 2**24 + 2**16  # a size that no user would choose
 
 
 class Target(NamedTuple):
@@ -53,6 +58,7 @@ target = Target(
     llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 )
 _parallel_for = _find_parallel_for()
+_EMPTY_CONTEXT = llvm.create_context()
 
 
 def parse(variant: Variant, target: Target) -> Any:
@@ -66,8 +72,39 @@ def can_compile_now(device: torch.device) -> bool:
     return True
 
 
+def _on_a_deep_stack(work: Callable[[], bytes]) -> bytes:
+    """LLVM recurses along a formula, and a user's thread may have as little as 128 KiB."""
+    if threading.current_thread() is threading.main_thread():
+        return work()
+    outcome: list[Any] = []
+
+    def run() -> None:
+        try:
+            outcome.append(work())
+        except Exception as error:
+            outcome.append(error)
+
+    thread, before = threading.Thread(target=run), threading.stack_size(_STACK_BYTES)
+    try:
+        thread.start()
+    except RuntimeError:  # Python is shutting down
+        return work()
+    finally:
+        if before != _STACK_BYTES:  # else another compiling thread will put the user's back
+            threading.stack_size(before)
+    thread.join()
+    if isinstance(outcome[0], Exception):
+        raise outcome[0]
+    return outcome[0]
+
+
 def compile_kernel(variant: Variant, device: torch.device) -> Launcher:
-    engine = llvm.create_mcjit_compiler(parse(variant, target), target.machine())
+    machine = target.machine()
+    with parse(variant, target) as module:
+        code = _on_a_deep_stack(lambda: machine.emit_object(module))
+    # Only the machine code is kept: the module is a hundred times its size.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", _EMPTY_CONTEXT), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     operands = len(variant.shared_inputs) + len(variant.summed_outputs)
     signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * (2 + operands))

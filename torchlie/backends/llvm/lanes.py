@@ -1,7 +1,7 @@
 """LLVM IR for arithmetic on several poses at once, one in each lane of a vector."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -29,7 +29,6 @@ class Lanes:
         b = self.builder
         fused = {"flags": ["contract"]}  # allows FMA, and nothing else of fast math
         return {
-            "constant": self.constant,
             "add": partial(b.fadd, **fused),
             "sub": partial(b.fsub, **fused),
             "mul": partial(b.fmul, **fused),
@@ -39,7 +38,13 @@ class Lanes:
             "sqrt": partial(self._intrinsic, "sqrt"),
             "lt": partial(b.fcmp_ordered, "<"),
             "le": partial(b.fcmp_ordered, "<="),
+            "eq": partial(b.fcmp_ordered, "=="),
             "where": b.select,
+            "any_floor": partial(self._intrinsic, "floor"),
+            "any_fmod": b.frem,
+            "any_erf": self._erf,
+            "far_sin": partial(self._where_far, "sin"),
+            "far_cos": partial(self._where_far, "cos"),
             "to_exponent": self._to_exponent,
             "from_exponent": self._from_exponent,
         }
@@ -73,21 +78,31 @@ class Lanes:
         for i, register in enumerate(registers):
             self._store(self.builder.gep(pointer, [INT64(i * width)]), register)
 
-    def load_shared(self, pointer: Any, size: int) -> list[Any]:
-        """One element, repeated in every lane."""
-        b = self.builder
-        entries = [b.load(b.gep(pointer, [INT64(k)]), align=1) for k in range(size)]
-        return [self._convert(self._splat(entry), DOUBLE) for entry in entries]
+    def load_tile(self, pointer: Any, size: int) -> list[Any]:
+        """As many entries as there are lanes, of elements that are ``size`` entries apart."""
+        rows = (self.builder.gep(pointer, [INT64(lane * size)]) for lane in range(self.count))
+        return [
+            self._convert(e, DOUBLE) for e in self._flip([self._load(r, self.count) for r in rows])
+        ]
 
-    def store_sums(self, pointer: Any, entries: Sequence[Any]) -> None:
-        """One element: each entry summed over the lanes."""
-        for k, total in enumerate(entries):
-            while (half := total.type.count // 2) >= 1:
-                low, high = range(half), range(half, 2 * half)
-                total = self.builder.fadd(
-                    self._pick(total, total, low), self._pick(total, total, high)
-                )
-            self._store(self.builder.gep(pointer, [INT64(k)]), self._convert(total, self.stored))
+    def store_tile(self, pointer: Any, size: int, entries: Sequence[Any]) -> None:
+        for lane, row in enumerate(self._flip([self._convert(e, self.stored) for e in entries])):
+            self._store(self.builder.gep(pointer, [INT64(lane * size)]), row)
+
+    def _flip(self, square: list[Any]) -> list[Any]:
+        total = self.count**2
+        return self._transpose(square, [*range(0, total, 2), *range(1, total, 2)])
+
+    def load_shared(self, pointer: Any) -> Any:
+        """One entry, repeated in every lane."""
+        return self._convert(self._splat(self.builder.load(pointer, align=1)), DOUBLE)
+
+    def store_sum(self, pointer: Any, total: Any) -> None:
+        """One entry, summed over the lanes."""
+        while (half := total.type.count // 2) >= 1:
+            low, high = range(half), range(half, 2 * half)
+            total = self.builder.fadd(self._pick(total, total, low), self._pick(total, total, high))
+        self._store(pointer, self._convert(total, self.stored))
 
     def _load(self, pointer: Any, count: int) -> Any:
         typed = self.builder.bitcast(pointer, ir.VectorType(self.stored, count).as_pointer())
@@ -134,6 +149,26 @@ class Lanes:
         function = module.globals.get(name) or ir.Function(module, signature, name)
         return self.builder.call(function, [value])
 
+    def _where_far(self, name: str, is_far: Any, x: Any, near: Any) -> Any:
+        """libm's sin or cos, which reduce any angle exactly, only if some lane needs it."""
+        b, before = self.builder, self.builder.block
+        mask = b.bitcast(is_far, ir.IntType(self.count))
+        with b.if_then(b.icmp_unsigned("!=", mask, mask.type(0)), likely=False):
+            mended, rarely = b.select(is_far, self._intrinsic(name, x), near), b.block
+        result = b.phi(self.vector)
+        result.add_incoming(near, before)
+        result.add_incoming(mended, rarely)
+        return result
+
+    def _erf(self, value: Any) -> Any:
+        b, module = self.builder, self.builder.module
+        erf = module.globals.get("erf") or ir.Function(
+            module, ir.FunctionType(DOUBLE, [DOUBLE]), "erf"
+        )
+        for lane in map(INT32, range(self.count)):
+            value = b.insert_element(value, b.call(erf, [b.extract_element(value, lane)]), lane)
+        return value
+
     def _to_exponent(self, value: Any) -> Any:
         b, shift = self.builder, self.constant(mantissa_bits(torch.float64), INT64)
         return b.bitcast(b.shl(b.bitcast(value, shift.type), shift), self.vector)
@@ -144,6 +179,6 @@ class Lanes:
         return b.sitofp(b.trunc(field, ir.VectorType(INT32, self.count)), self.vector)
 
 
-@cache
+@lru_cache(4096)
 def _literal(kind: ir.Type, values: Sequence[float]) -> Any:
     return ir.Constant(ir.VectorType(kind, len(values)), [ir.Constant(kind, v) for v in values])

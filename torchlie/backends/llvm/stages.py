@@ -5,32 +5,59 @@ wait on latencies. In a short loop it overlaps the vectors of the block. Values 
 need wait in the workspace.
 """
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 
-from ...formulas.program import Program
+from ...symbolic.program import Program
 from .lanes import INT64, Lanes
 from .workspace import Workspace
 
 VECTORS_PER_BLOCK = 8
 _STEPS_PER_STAGE = 56
+# In a stage. Many more would not stay in registers, and the frame would grow with the formula.
+_MOST_ENTRIES_MOVED = 64
+
+
+class Load(NamedTuple):
+    """Entries of an input that are read together: ``run(vector)`` gives them."""
+
+    numbers: Sequence[int]
+    run: Callable[[Any], list[Any]]
+    is_cheap: bool = False  # to repeat in each stage
+
+
+class Store(NamedTuple):
+    """Entries of an output that are written together, by ``run(vector, values)``."""
+
+    numbers: Sequence[int]
+    run: Callable[[Any, list[Any]], None]
+
+
+class _Step(NamedTuple):
+    number: int
+    op: str
+    numbers: Sequence[int]  # of its operands
+
+
+_Stage = list[Load | Store | _Step]
 
 
 @contextmanager
 def loop(b: ir.IRBuilder, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
-    before, head, body, after = b.block, *(b.append_basic_block() for _ in range(3))
-    b.branch(head)
-    b.position_at_end(head)
+    """For a range that is not empty."""
+    before, body = b.block, b.append_basic_block()
+    b.branch(body)
+    b.position_at_end(body)
     index = b.phi(INT64)
     index.add_incoming(start, before)
-    b.cbranch(b.icmp_signed("<", index, stop), body, after)
-    b.position_at_end(body)
     yield index
-    index.add_incoming(b.add(index, INT64(step)), b.block)
-    b.branch(head)
+    following, after = b.add(index, INT64(step)), b.append_basic_block()
+    index.add_incoming(following, b.block)
+    b.cbranch(b.icmp_signed("<", following, stop), body, after)
     b.position_at_end(after)
 
 
@@ -39,34 +66,78 @@ def run_in_stages(
     workspace: Workspace,
     program: Program,
     vectors: Any,
-    load: Callable[[Any], list[Any]],
-    store: Callable[[Any, list[list[Any]]], None],
+    loads: list[Load],
+    stores: list[Store],
     prefetch: Callable[[Any, slice], None],
 ) -> None:
-    """For each vector index v below ``vectors``: ``store(v, program(load(v)))``.
+    """For each vector index below ``vectors``: the loads, the program and the stores.
 
     Each stage also does a share of the prefetching, which keeps memory busy throughout.
     """
     b, operations = lanes.builder, lanes.operations()
-    numbered = list(program.numbered_steps())
-    constants = {i: lanes.constant(s.constant) for i, s in numbered if s.constant is not None}
-    steps = [(i, step) for i, step in numbered if i not in constants]
-    count = max(1, round(len(steps) / _STEPS_PER_STAGE))
-    stages = [steps[len(steps) * k // count : len(steps) * (k + 1) // count] for k in range(count)]
-    last_stage = {i: k for k, stage in enumerate(stages) for _, step in stage for i in step.args}
-    last_stage |= {i: count - 1 for output in program.outputs for i in output}
-
+    constants = {i: lanes.constant(s.detail) for i, s in program.numbered_steps() if not s.args}
+    cheap = {i: load for load in loads if load.is_cheap for i in load.numbers}
+    stages = _stages(program, [load for load in loads if not load.is_cheap], stores)
+    last_stage = {
+        i: k
+        for k, stage in enumerate(stages)
+        for item in stage
+        if not isinstance(item, Load)
+        for i in item.numbers
+    }
     waiting = _Waiting(lanes, workspace)
     for k, stage in enumerate(stages):
         with loop(b, INT64(0), vectors) as vector:
-            prefetch(vector, slice(k, None, count))
-            values = constants | dict(enumerate(load(vector) if k == 0 else []))
-            for number, (op, args, _) in stage:
-                values[number] = operations[op](*waiting.fetch(values, args, vector))
-            if k == count - 1:
-                store(vector, [waiting.fetch(values, output, vector) for output in program.outputs])
-            needed = {i for i, last in last_stage.items() if last > k and i not in constants}
-            waiting.keep(needed, values, vector)
+            prefetch(vector, slice(k, None, len(stages)))
+            made: dict[int, Any] = {}
+            fetched: dict[int, Any] = {}
+            for item in stage:
+                if isinstance(item, Load):
+                    made.update(zip(item.numbers, item.run(vector), strict=True))
+                    continue
+                for i in item.numbers:
+                    if i not in made and i not in fetched and i not in constants:
+                        fetched[i] = (
+                            cheap[i].run(vector)[0] if i in cheap else waiting.get(i, vector)
+                        )
+                operands = [made.get(i) or fetched.get(i) or constants[i] for i in item.numbers]
+                if isinstance(item, Store):
+                    item.run(vector, operands)
+                else:
+                    made[item.number] = operations[item.op](*operands)
+            waiting.release([i for i in fetched if last_stage[i] == k and i not in cheap])
+            for i, value in made.items():
+                if last_stage.get(i, k) > k:
+                    waiting.put(i, value, vector)
+
+
+def _stages(program: Program, loads: list[Load], stores: list[Store]) -> list[_Stage]:
+    """Entries are loaded just before their first use, and stored once they are complete."""
+    steps = [_Step(i, step.op, step.args) for i, step in program.numbered_steps() if step.args]
+    unread = {i: load for load in loads for i in load.numbers}
+    computed = {step.number for step in steps}
+    complete: dict[int, list[Store]] = defaultdict(list)
+    for store in stores:
+        complete[max(computed.intersection(store.numbers), default=-1)].append(store)
+    order: _Stage = [*complete[-1]]
+    for step in steps:
+        order += [step, *complete[step.number]]
+
+    length = -(-len(steps) // max(1, round(len(steps) / _STEPS_PER_STAGE)))
+    stages: list[_Stage] = [[]]
+    counted = moved = 0
+    for item in order:
+        if moved >= _MOST_ENTRIES_MOVED or (counted >= length and isinstance(item, _Step)):
+            stages.append([])
+            counted = moved = 0
+        for i in item.numbers:
+            if (load := unread.get(i)) is not None:
+                stages[-1].append(load)
+                moved += len([unread.pop(j) for j in load.numbers])
+        stages[-1].append(item)
+        counted += isinstance(item, _Step)
+        moved += len(item.numbers) * isinstance(item, Store)
+    return stages
 
 
 class _Waiting:
@@ -76,23 +147,24 @@ class _Waiting:
         self.b, self.lanes, self.workspace = lanes.builder, lanes, workspace
         self.slots: dict[int, tuple[int, ir.Type]] = {}  # the offset and type of each value
         self.free: list[int] = []
+        self.row: tuple[Any, Any] = (None, None)  # the latest vector, and where its slots start
 
-    def fetch(self, values: dict[int, Any], numbers: tuple[int, ...], vector: Any) -> list[Any]:
-        for i in numbers:
-            if i not in values:
-                values[i] = self.b.load(self._place(i, vector))
-        return [values[i] for i in numbers]
+    def get(self, number: int, vector: Any) -> Any:
+        return self.b.load(self._place(number, vector))
 
-    def keep(self, needed: set[int], values: dict[int, Any], vector: Any) -> None:
-        self.free += [self.slots.pop(i)[0] for i in sorted(self.slots.keys() - needed)]
-        for i in sorted((needed & values.keys()) - self.slots.keys()):
-            if not self.free:
-                self.free = [self.workspace.reserve(VECTORS_PER_BLOCK * self.lanes.vector_bytes)]
-            self.slots[i] = (self.free.pop(0), values[i].type)
-            self.b.store(values[i], self._place(i, vector))
+    def put(self, number: int, value: Any, vector: Any) -> None:
+        if not self.free:
+            self.free = [self.workspace.reserve(VECTORS_PER_BLOCK * self.lanes.vector_bytes)]
+        self.slots[number] = (self.free.pop(), value.type)
+        self.b.store(value, self._place(number, vector))
+
+    def release(self, numbers: list[int]) -> None:
+        self.free += [self.slots.pop(i)[0] for i in numbers]
 
     def _place(self, number: int, vector: Any) -> Any:
         # One stride for all types, or a slot's new value would overwrite old ones yet to be read.
+        if self.row[0] is not vector:
+            self.row = (vector, self.b.gep(self.workspace.at(0, self.lanes.vector), [vector]))
         offset, kind = self.slots[number]
-        place = self.b.gep(self.workspace.at(offset, self.lanes.vector), [vector])
-        return self.b.bitcast(place, kind.as_pointer())
+        place = self.b.gep(self.row[1], [INT64(offset // self.lanes.vector_bytes)])
+        return place if kind == self.lanes.vector else self.b.bitcast(place, kind.as_pointer())

@@ -1,0 +1,38 @@
+"""What cannot be recorded, and where in the user's code it is."""
+
+import linecache
+import os
+import sys
+from types import CodeType, FrameType
+
+import numpy
+import torch
+
+_LIBRARIES = tuple(
+    os.path.dirname(file) + os.sep
+    for file in (torch.__file__, numpy.__file__, sys.modules["torchlie"].__file__ or "")
+)
+
+
+class FuseError(RuntimeError):
+    """The body of a fused function does something that a kernel cannot."""
+
+    __module__ = "torchlie"
+
+
+def is_library_code(code: CodeType) -> bool:
+    return code.co_filename.startswith(_LIBRARIES)
+
+
+def located(label: str, cause: str, code: CodeType | None, frame: FrameType | None) -> FuseError:
+    """At the user's innermost line on the stack, or else at the start of the body's ``code``."""
+    while frame is not None and frame.f_code is not code and is_library_code(frame.f_code):
+        frame = frame.f_back
+    if frame is not None:
+        file, line = frame.f_code.co_filename, frame.f_lineno
+    else:
+        file, line = (code.co_filename, code.co_firstlineno) if code else ("<unknown>", 0)
+    source = linecache.getline(file, line).strip()
+    return FuseError(
+        f'{label} cannot be fused: {cause}\n  File "{file}", line {line}\n    {source}'
+    )

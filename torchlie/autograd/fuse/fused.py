@@ -1,0 +1,229 @@
+"""The decorator, and the function on batches that it makes."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+from weakref import WeakValueDictionary
+
+from torch import Tensor
+from torch.compiler import is_dynamo_compiling
+
+from ...backends.selection import preference
+from . import declarations
+from .declarations import Declaration
+
+if TYPE_CHECKING:
+    from .version import Form, Reduced, Version
+
+# Compiled code refers to a function by its key.
+FUNCTIONS: WeakValueDictionary[int, FusedFunction] = WeakValueDictionary()
+_keys = itertools.count()
+
+_MOST_VERSIONS = 128
+_MOST_REMEMBERED_CALLS = 256
+_RECORDINGS_WORTH_A_WARNING = 16
+
+
+def fuse(*elements: Declaration) -> Callable[[Callable[..., Any]], FusedFunction]:
+    """Turn a function of one element of each argument into one kernel over any batch.
+
+    Each of ``elements`` declares an argument: a group, a length, a shape, or ``()`` for a number.
+    A string stands for a keyword-only parameter or an attribute of one, as in ``"group.dof"``.
+    """
+    if len(elements) == 1 and inspect.isfunction(elements[0]):
+        raise TypeError("fuse needs the shape of each argument, as in @fuse(SE3, 3)")
+    return lambda function: FusedFunction(function, elements)
+
+
+class FusedFunction:
+    """Arguments are ``(*batch, *element)`` and broadcast. ``__wrapped__`` is the plain function.
+
+    Keyword-only parameters are Python constants, with a kernel for each value.
+    """
+
+    __wrapped__: Callable[..., Any]
+    __qualname__: str
+
+    def __init__(self, function: Callable[..., Any], elements: Sequence[Declaration]) -> None:
+        if not callable(function):
+            raise TypeError(f"fuse: expected a function, got {type(function).__name__}")
+        functools.update_wrapper(self, function, updated=())
+        self._label = getattr(function, "__name__", type(function).__name__)
+        self._signature = _signature_of(function)
+        kinds = {name: each.kind for name, each in self._signature.parameters.items()}
+        self._keywords = [name for name, kind in kinds.items() if kind.name == "KEYWORD_ONLY"]
+        self._names = [name for name, kind in kinds.items() if kind.name.startswith("POSITIONAL")]
+        if any(kind.name == "VAR_POSITIONAL" for kind in kinds.values()):
+            self._names += [f"argument {i}" for i in range(len(self._names), len(elements))]
+        if len(self._names) != len(elements) or not elements:
+            raise TypeError(
+                f"fuse: {self._label} takes {len(self._names)} tensors, but {len(elements)} are "
+                "declared. Constants go after a * in its parameters"
+            )
+        for element in elements:
+            declarations.check(element, self._keywords)
+        self._elements = tuple(elements)
+        self._versions: dict[Any, Version] = {}
+        self._calls: dict[Any, Version | Reduced] = {}
+        self._recordings: dict[Any, int] = {}
+        self._key = next(_keys)
+        FUNCTIONS[self._key] = self
+
+    def __call__(self, /, *arguments: Any, **constants: Any) -> Any:
+        return self._call(None, arguments, constants)
+
+    def summed(self, /, *arguments: Any, keepdim: bool = False, **constants: Any) -> Any:
+        """The results summed over the last batch axis, inside the kernel."""
+        return self._call(("summed", keepdim), arguments, constants)
+
+    def reduced(
+        self,
+        /,
+        *arguments: Any,
+        reduction: Literal["mean", "sum", "none"] = "mean",
+        **constants: Any,
+    ) -> Any:
+        """The mean or the sum of the results over the whole batch, inside the kernel."""
+        if reduction not in ("mean", "sum", "none"):
+            raise ValueError(f"reduction must be 'mean', 'sum' or 'none', got {reduction!r}")
+        return self._call(None if reduction == "none" else (reduction,), arguments, constants)
+
+    def jacobians(
+        self,
+        /,
+        *arguments: Any,
+        argnums: int | Sequence[int] = 0,
+        side: Literal["right", "left"] = "right",
+        **constants: Any,
+    ) -> tuple[Any, Any]:
+        """The result, and for each of ``argnums`` a Jacobian (*batch, *result shape, dof).
+
+        For a group it is the derivative along ``plus(a, δ, side)``, and else along the entries. As
+        from ``jacrev``, an int gives one Jacobian, and each of several results has its own.
+        """
+        if "side" in self._keywords:
+            constants["side"] = side
+        argnums = argnums if isinstance(argnums, int) else tuple(argnums)
+        return self._call(("jacobians", argnums, side), arguments, constants)
+
+    def _call(self, form: Form, arguments: tuple[Any, ...], constants: dict[str, Any]) -> Any:
+        if len(arguments) != len(self._names):
+            arguments, constants = self._bound(arguments, constants)
+        if not is_dynamo_compiling():
+            return self._run(form, arguments, constants)
+        from .. import dynamo
+
+        index = dynamo.request(
+            self._key, form, tuple(constants), *map(dynamo.fixed, constants.values())
+        )
+        return dynamo.call_fused(index, preference.name, dynamo.is_in_forward_mode(), *arguments)
+
+    def _bound(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, Any]:
+        """With tensors that were named, or have a default, in their places."""
+        if len(arguments) > len(self._names):
+            raise TypeError(
+                f"{self._label}: takes {len(self._names)} tensors, got {len(arguments)}"
+            )
+        keywords = dict(keywords)
+        for name in self._names[len(arguments) :]:
+            parameter = self._signature.parameters.get(name)
+            if name not in keywords and (parameter is None or parameter.default is parameter.empty):
+                raise TypeError(f"{self._label}: the argument {name} is missing")
+            arguments += (keywords.pop(name) if name in keywords else parameter.default,)  # type: ignore[union-attr]
+        return arguments, keywords
+
+    def _run(self, form: Form, arguments: tuple[Any, ...], constants: dict[str, Any]) -> Any:
+        """Checks are paid once for each kind of call."""
+        kinds = [(x.dtype, x.shape) if isinstance(x, Tensor) else type(x) for x in arguments]
+        key: Any = (form, *kinds, *map(_constant_key, constants.items()))
+        try:
+            version = self._calls.get(key)
+        except TypeError:  # a symbolic size, or a constant that ``_version`` refuses
+            version = key = None
+        if version is None or version.is_outdated():
+            version = self._version(form, arguments, constants)
+            if key is not None:
+                _remember(self._calls, key, version, _MOST_REMEMBERED_CALLS)
+        return version(arguments)
+
+    def _version(
+        self, form: Form, arguments: tuple[Any, ...], given: dict[str, Any]
+    ) -> Version | Reduced:
+        from .version import Version, layout_of
+
+        constants = self._all_constants(given)
+        declared = [declarations.resolve(element, constants) for element in self._elements]
+        layout = layout_of(self._label, self._names, declared, arguments)
+        key = (layout, *map(_constant_key, constants.items()))
+        version = self._versions.get(key)
+        if version is None or version.is_outdated():
+            self._count_recording(layout)
+            version = Version.record(self._label, self.__wrapped__, layout, constants)
+            if _remember(self._versions, key, version, _MOST_VERSIONS):
+                self._calls.clear()
+        return version.in_form(form)
+
+    def _all_constants(self, given: dict[str, Any]) -> dict[str, Any]:
+        try:
+            bound = self._signature.bind(*self._names, **given)
+        except TypeError as error:
+            raise TypeError(f"{self._label}: {error}") from None
+        bound.apply_defaults()
+        for name, value in bound.kwargs.items():
+            try:
+                _constant_key((name, value)).__hash__()
+            except TypeError:
+                raise TypeError(
+                    f"{self._label}: the keyword {name} is built into the kernel, so it must be a "
+                    f"number, a string, a tuple or the like, got {type(value).__name__}. Pass a "
+                    "tensor as a declared argument, before the *"
+                ) from None
+        return bound.kwargs
+
+    def _count_recording(self, layout: Any) -> None:
+        count = self._recordings[layout] = self._recordings.get(layout, 0) + 1
+        if count == _RECORDINGS_WORTH_A_WARNING:
+            warnings.warn(
+                f"{self._label} has been compiled for {count} values of its keywords or of the "
+                "variables that it reads. Pass a number that changes as an argument, declared ().",
+                stacklevel=6,
+            )
+
+    def __reduce__(self) -> str:
+        """By name, as a function is."""
+        return getattr(self, "__qualname__", self._label)
+
+    def __repr__(self) -> str:
+        return f"<fused function {self._label}>"
+
+
+def _signature_of(function: Callable[..., Any]) -> inspect.Signature:
+    try:
+        return inspect.signature(function)
+    except ValueError:  # torch's own functions have none
+        return inspect.signature(lambda *arguments: None)
+
+
+def _constant_key(item: tuple[Any, Any]) -> Any:
+    """Tells 1 from 1.0 and True, and 0.0 from -0.0. That of a tensor cannot be hashed."""
+    name, value = item
+    if (kind := type(value)) in (type, str, bool, int):
+        return name, kind, value
+    if isinstance(value, tuple):
+        return name, kind, *map(_constant_key, enumerate(value))
+    if isinstance(value, float):
+        return name, value.hex()
+    return [] if isinstance(value, Tensor) else (name, kind, value)
+
+
+def _remember(table: dict[Any, Any], key: Any, value: Any, most: int) -> bool:
+    """Whether the table was full, and has started afresh."""
+    if is_full := len(table) >= most:
+        table.clear()
+    table[key] = value
+    return is_full

@@ -1,0 +1,173 @@
+"""Operators on each entry."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from ....symbolic import functions
+from ....symbolic.functions import call, floor, power, trunc
+from ....symbolic.scalar import Scalar, detach, equal, exp, literal, sqrt, where
+from .table import (
+    MINUS_ONE,
+    ONE,
+    OPERATORS,
+    ZERO,
+    Call,
+    Unsupported,
+    as_truth,
+    cast,
+    choose,
+    each,
+    is_infinite,
+    negation,
+    scaled,
+    sign,
+    truth,
+)
+
+
+def _elementwise(names: str, function: Callable[..., Scalar]) -> None:
+    """Python numbers among the arguments become constants; None and strings stay."""
+
+    def operator(context: Call, *args: Any) -> np.ndarray:
+        numbers = (context.literal(x) if isinstance(x, int | float) else x for x in args)
+        return each(function, *numbers)
+
+    OPERATORS.update(dict.fromkeys(names.split(), operator))
+
+
+def _clamp(x: Scalar, low: Scalar | None = None, high: Scalar | None = None) -> Scalar:
+    """On a bound the gradient goes to x, and a NaN gets none."""
+    if low is not None:
+        x = where(low <= x, x, where(x < low, low, detach(x + low)))
+    if high is not None:
+        x = where(x <= high, x, where(high < x, high, detach(x + high)))
+    return x
+
+
+def _round(x: Scalar) -> Scalar:
+    """Halves go to the even neighbour."""
+    size = abs(detach(x))
+    down = floor(size)
+    is_odd = down - 2 * floor(down / 2)
+    rounded = down + where(equal(size - down, 0.5), is_odd, where(size - down > 0.5, 1, 0))
+    return where(equal(x, 0), detach(x), where(x < 0, MINUS_ONE * rounded, rounded))
+
+
+def _remainder(a: Scalar, b: Scalar) -> Scalar:
+    rest = call("fmod", a, b)
+    return where(sign(rest) * sign(b) < 0, rest + b, rest)
+
+
+def _floor_divide(a: Scalar, b: Scalar) -> Scalar:
+    """As in Python, in which 1 // 0.1 is 9."""
+    a, b = detach(a), detach(b)
+    rest = call("fmod", a, b)
+    whole = floor((a - rest) / b + 0.5) - truth(sign(rest) * sign(b) < 0)
+    return where(equal(b, 0), a / b, whole)
+
+
+def _divide(a: Scalar, b: Scalar, rounding: str | None = None) -> Scalar:
+    return (
+        a / b if rounding is None else trunc(a / b) if rounding == "trunc" else _floor_divide(a, b)
+    )
+
+
+def _nan_to_num(context: Call, x: np.ndarray, nan: Any, high: Any, low: Any) -> np.ndarray:
+    most = torch.finfo(context.like.dtype).max if context.like.is_floating_point() else 0
+    nan, high, low = (
+        context.literal(default if given is None else given)
+        for given, default in ((nan, 0), (high, most), (low, -most))
+    )
+    return each(
+        lambda x: where(is_infinite(x), where(x < 0, low, high), where(equal(x, x), x, nan)), x
+    )
+
+
+def _lerp(a: Scalar, b: Scalar, t: Scalar) -> Scalar:
+    return where(abs(t) < 0.5, a + t * (b - a), b - (b - a) * (ONE - t))
+
+
+def _softplus(x: Scalar, beta: Scalar, threshold: Scalar) -> Scalar:
+    is_linear = beta * x > threshold
+    return where(is_linear, x, call("log1p", exp(where(is_linear, ZERO, beta * x))) / beta)
+
+
+for _name in functions.NAMES:
+    _elementwise(_name, partial(call, _name))
+for _names, _function in {
+    "add": lambda a, b, alpha: a + scaled(alpha, b),
+    "sub": lambda a, b, alpha: a - scaled(alpha, b),
+    "rsub": lambda a, b, alpha: b - scaled(alpha, a),
+    "mul": lambda a, b: a * b,
+    "div": _divide,
+    "floor_divide": _floor_divide,
+    "remainder": _remainder,
+    "neg": lambda x: MINUS_ONE * x,
+    "reciprocal": lambda x: ONE / x,
+    "addcmul": lambda a, b, c, value: a + scaled(value, b) * c,
+    "addcdiv": lambda a, b, c, value: a + scaled(value, b) / c,
+    "lerp": _lerp,
+    "abs": abs,
+    "sign sgn": sign,
+    "copysign": lambda a, b: where(b + ONE / detach(b) < 0, MINUS_ONE, ONE) * abs(a),
+    "sqrt": sqrt,
+    "rsqrt": lambda x: power(x, literal(-0.5)),
+    "pow": power,
+    "exp": exp,
+    "exp2": lambda x: call("pow", literal(2), x),
+    "log2": lambda x: call("log", x) / literal(math.log(2)),
+    "log10": lambda x: call("log", x) / literal(math.log(10)),
+    "deg2rad": lambda x: x * literal(math.pi / 180),
+    "rad2deg": lambda x: x * literal(180 / math.pi),
+    "floor": floor,
+    "ceil": lambda x: MINUS_ONE * floor(MINUS_ONE * x),
+    "trunc": trunc,
+    "frac": lambda x: x - trunc(x),
+    "clamp": _clamp,
+    "clamp_min": _clamp,
+    "clamp_max": lambda x, high: _clamp(x, None, high),
+    "relu": lambda x: where(x <= 0, where(x < 0, ZERO, detach(x)), x),
+    "leaky_relu": lambda x, slope: where(x > 0, x, x * slope),
+    "hardtanh": lambda x, low, high: where(x <= low, low, where(high <= x, high, x)),
+    "softplus": _softplus,
+    "silu": lambda x: x * call("sigmoid", x),
+    "where": choose,
+    "masked_fill": lambda x, mask, value: choose(mask, value, x),
+    "eq": lambda a, b: truth(equal(a, b)),
+    "ne": lambda a, b: negation(truth(equal(a, b))),
+    "lt": lambda a, b: truth(a < b),
+    "le": lambda a, b: truth(a <= b),
+    "gt": lambda a, b: truth(b < a),
+    "ge": lambda a, b: truth(b <= a),
+    "isnan": lambda x: negation(truth(equal(x, x))),
+    "isinf": lambda x: truth(is_infinite(x)),
+    "logical_not": negation,
+    "logical_and": lambda a, b: choose(a, as_truth(b), ZERO),
+    "logical_or": lambda a, b: choose(a, ONE, as_truth(b)),
+    "logical_xor": lambda a, b: choose(a, negation(b), as_truth(b)),
+}.items():
+    _elementwise(_names, _function)  # type: ignore[arg-type]
+
+
+def _bitwise(name: str, context: Call, *args: Any) -> np.ndarray:
+    if context.like.dtype != torch.bool:
+        raise Unsupported("it works on the bits of integers. Use masks, or arithmetic")
+    return OPERATORS[f"logical_{name}"](context, *args)
+
+
+def _rounded(context: Call, x: np.ndarray, decimals: int = 0) -> np.ndarray:
+    scale = context.literal(10.0**decimals)
+    return each(lambda x: _round(scaled(scale, x)) / scale, x)
+
+
+def _converted(context: Call, x: np.ndarray, *_: Any) -> np.ndarray:
+    return x if context.named["self"].dtype == context.like.dtype else cast(x, context.like.dtype)
+
+
+OPERATORS |= {f"bitwise_{name}": partial(_bitwise, name) for name in ("and", "or", "xor", "not")}
+OPERATORS |= {"round": _rounded, "nan_to_num": _nan_to_num, "_to_copy": _converted}

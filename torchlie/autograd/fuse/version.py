@@ -1,0 +1,259 @@
+"""A fused function for one dtype and one value of each constant: an operation, and its wrapping."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.compiler import is_exporting
+
+from ..._checks import Argument, promoted_dtype, widened, working_dtype
+from ...backends.kernel import Kernel
+from ...backends.torch_internals import is_intercepting, is_transforming
+from ...symbolic.linalg import Element, Shape, from_entries
+from ...symbolic.program import Program
+from ...symbolic.scalar import OPERATIONS
+from ..operation import Operation, unpacked
+from .declarations import Declared
+from .errors import FuseError
+from .jacobians import checked_argnums, with_jacobians
+from .recording import record
+from .watching import Watch
+
+# None, ("mean",), ("sum",), ("summed", keepdim) or ("jacobians", argnums, side).
+Form = tuple[Any, ...] | None
+
+_CPU = torch.device("cpu")
+
+
+class Parameter(NamedTuple):
+    name: str
+    shape: Shape
+    formulas: Any  # of its group, if it is declared as one
+    dtype: torch.dtype  # as the body sees it
+    is_converted: bool  # it comes as a number, a mask or integers, and kernels take only floats
+
+
+class Layout(NamedTuple):
+    parameters: tuple[Parameter, ...]
+    dtype: torch.dtype  # of the results
+
+
+def layout_of(
+    label: str, names: Sequence[str], declared: Sequence[Declared], arguments: Sequence[Any]
+) -> Layout:
+    tensors = [x for x in arguments if isinstance(x, Tensor)]
+    floats = [x for x in tensors if x.is_floating_point()]
+    dtype = promoted_dtype(floats) if floats else torch.get_default_dtype()
+    parameters = []
+    shape: Shape
+    for name, (shapes, formulas), x in zip(names, declared, arguments, strict=True):
+        argument, seen_as = Argument(name, shapes), working_dtype(dtype)
+        if shapes == ((),) and tensors and isinstance(x, Real | torch.SymFloat | torch.SymInt):
+            shape, seen_as = (), torch.bool if isinstance(x, bool) else seen_as
+        elif isinstance(x, Tensor) and not formulas and _is_mask_or_count(x, shapes):
+            shape, seen_as = argument.check_shape(label, x), x.dtype
+        else:
+            parameters.append(Parameter(name, argument.check(label, x), formulas, seen_as, False))
+            continue
+        parameters.append(Parameter(name, shape, None, seen_as, True))
+    return Layout(tuple(parameters), dtype)
+
+
+def _is_mask_or_count(x: Tensor, shapes: tuple[Shape, ...]) -> bool:
+    """Integers are taken only for a number: as a vector they are more likely a mistake."""
+    return x.dtype == torch.bool or (
+        shapes == ((),) and not (x.is_floating_point() or x.is_complex())
+    )
+
+
+class Version:
+    def __init__(
+        self,
+        operation: Operation,
+        layout: Layout,
+        dtypes: Sequence[torch.dtype],
+        wrap: Callable[[Sequence[Any]], Any],
+        watch: Watch,
+    ) -> None:
+        """``wrap`` arranges the results, which have ``dtypes``, as the caller expects them."""
+        self.operation, self.layout, self.dtypes, self.wrap = operation, layout, dtypes, wrap
+        self.working_dtype = working_dtype(layout.dtype)
+        self.watch, self.is_outdated = watch, watch.change
+        self._converted = [i for i, each in enumerate(layout.parameters) if each.is_converted]
+        is_narrow = layout.dtype != working_dtype(layout.dtype) and bool(self._converted)
+        self._casts = is_narrow or any(dtype != layout.dtype for dtype in dtypes)
+        self._forms: dict[Form, Version] = {}
+        if watch.is_needed:
+            operation.check_on_replay = partial(_refuse_if_outdated, operation.kernel.label, watch)
+
+    @classmethod
+    def record(
+        cls, label: str, body: Callable[..., Any], layout: Layout, constants: dict[str, Any]
+    ) -> Version:
+        inputs = [(parameter.shape, parameter.dtype) for parameter in layout.parameters]
+        program, dtypes, container = record(
+            label, body, inputs, constants, working_dtype(layout.dtype)
+        )
+        arguments = tuple(Argument(each.name, (each.shape,)) for each in layout.parameters)
+        kernel = Kernel(label, partial(_replay, program), arguments, (None,) * len(dtypes))
+        watch = Watch(body, constants)
+        # Compilers cache graphs on disk by this name. One that is watched is no other's double.
+        content = repr((program, layout.dtype, id(watch) * watch.is_needed))
+        name = f"{label}#{hashlib.sha256(content.encode()).hexdigest()[:16]}"
+        operation = Operation(name, kernel, tuple((shape,) for shape in program.output_shapes))
+        dtypes = [layout.dtype if dtype.is_floating_point else dtype for dtype in dtypes]
+        return cls(operation, layout, dtypes, container, watch)
+
+    def __call__(self, arguments: Sequence[Any]) -> Any:
+        results = unpacked(self.operation(*self.as_floats(arguments)))
+        if self._casts:
+            results = [r.to(dtype) for r, dtype in zip(results, self.dtypes, strict=True)]
+        return self.wrap(results)
+
+    def as_floats(self, arguments: Sequence[Any]) -> Sequence[Tensor]:
+        if not self._converted:
+            return arguments
+        tensors, dtype = list(arguments), self.working_dtype
+        device = next(x for x in arguments if isinstance(x, Tensor)).device
+        is_watched = is_intercepting() or is_transforming()
+        for i in self._converted:
+            if isinstance(x := tensors[i], Tensor):
+                tensors[i] = x.to(dtype)
+            elif is_watched:
+                tensors[i] = torch.full((), x, dtype=dtype, device=device)
+            else:
+                tensors[i] = _as_tensor(x, dtype, device)
+        return tensors
+
+    def in_form(self, form: Form) -> Version | Reduced:
+        if form is None:
+            return self
+        if form in (("mean",), ("sum",)):
+            return Reduced(self, form == ("mean",))
+        if form not in self._forms:
+            make = self._summed if form[0] == "summed" else self._with_jacobians
+            self._forms[form] = make(*form[1:])
+        return self._forms[form]
+
+    @cached_property
+    def total(self) -> Operation:
+        """The sum over the whole batch, times one more argument."""
+        plain, factor = self.operation.kernel, Argument("factor", ((),))
+        reductions: Any = ("all",) * len(self.dtypes)
+
+        def formula(*arguments: Element) -> list[Element]:
+            [scale], results = arguments[-1].entries, plain.formula(*arguments[:-1])
+            return [from_entries((scale * x for x in r.entries), r.shape) for r in results]
+
+        kernel = Kernel(plain.label, formula, (*plain.arguments, factor), reductions)
+        return Operation(f"{self.operation.name}.total", kernel, self.operation.results)
+
+    def _summed(self, keepdim: bool) -> Version:
+        plain, wrap = self.operation, self.wrap
+        reductions: Any = ("last",) * len(self.dtypes)
+        kernel = Kernel(
+            plain.kernel.label, plain.kernel.formula, plain.kernel.arguments, reductions
+        )
+        axes = [-1 - len(shapes[0]) for shapes in plain.results]
+
+        def squeezed(results: Sequence[Tensor]) -> Any:
+            return wrap([*map(Tensor.squeeze, results, axes)])
+
+        operation = Operation(f"{plain.name}.summed", kernel, plain.results)
+        dtypes = [dtype if dtype.is_floating_point else torch.int64 for dtype in self.dtypes]
+        return Version(operation, self.layout, dtypes, wrap if keepdim else squeezed, self.watch)
+
+    def _with_jacobians(self, argnums: int | tuple[int, ...], side: str) -> Version:
+        plain, parameters, wrap, count = (
+            self.operation,
+            self.layout.parameters,
+            self.wrap,
+            len(self.dtypes),
+        )
+        indices = checked_argnums(plain.kernel.label, argnums, side, len(parameters))
+        groups = {i: parameters[i].formulas for i in indices}
+        formula, shapes = with_jacobians(
+            plain, groups, indices, side, working_dtype(self.layout.dtype)
+        )
+        kernel = Kernel(
+            f"{plain.kernel.label}.jacobians",
+            formula,
+            plain.kernel.arguments,
+            (None,) * len(shapes),
+        )
+
+        def nested(results: Sequence[Tensor]) -> Any:
+            rows = [
+                tuple(results[k : k + len(indices)])
+                for k in range(count, len(results), len(indices))
+            ]
+            return wrap(results[:count]), wrap(
+                [r[0] for r in rows] if isinstance(argnums, int) else rows
+            )
+
+        name = f"{plain.name}.jacobians{[(i, type(groups[i]).__name__) for i in indices]}{side}"
+        operation = Operation(name, kernel, tuple((shape,) for shape in shapes))
+        dtypes = [*self.dtypes, *[self.layout.dtype] * (len(shapes) - count)]
+        return Version(operation, self.layout, dtypes, nested, self.watch)
+
+
+class Reduced:
+    """A version's mean or sum, for arguments of one set of shapes."""
+
+    def __init__(self, version: Version, is_mean: bool) -> None:
+        self.version, self.is_outdated, self.is_mean = version, version.is_outdated, is_mean
+        self._count: int | None = None
+
+    def __call__(self, arguments: Sequence[Any]) -> Any:
+        version, plain = self.version, self.version.operation
+        tensors = version.as_floats(arguments)
+        # A recorded graph must serve any batch, and vmap must not sum over its own axis.
+        is_watched = is_transforming() or is_intercepting() or is_exporting()
+        if self._count is None and not is_watched:
+            self._count = math.prod(plain.kernel.check(tensors).batch)
+        if is_watched or not self._count:
+            reduce = torch.mean if self.is_mean else torch.sum
+            results = [
+                reduce(widened(x).unsqueeze(0), tuple(range(x.dim() + 1 - len(shapes[0]))))
+                for x, shapes in zip(unpacked(plain(*tensors)), plain.results, strict=True)
+            ]
+        else:
+            factor = _as_tensor(
+                1 / self._count if self.is_mean else 1, version.working_dtype, tensors[0].device
+            )
+            results = [*unpacked(version.total(*tensors, factor))]
+        dtype = version.layout.dtype
+        return version.wrap([x if x.dtype == dtype else x.to(dtype) for x in results])
+
+
+def _replay(program: Program, *arguments: Element) -> list[Element]:
+    outputs = program.run(OPERATIONS, (x for argument in arguments for x in argument.entries))
+    return list(map(from_entries, outputs, program.output_shapes))
+
+
+@lru_cache(256)
+def _number(value: float, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.full((), float(value), dtype=dtype, device="cpu")
+
+
+def _as_tensor(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Kept for the next call only on the CPU: on a GPU it would belong to one stream or graph."""
+    if device == _CPU and value != 0:  # -0.0 would be taken for 0.0
+        return _number(value, dtype)
+    return torch.full((), value, dtype=dtype, device=device)
+
+
+def _refuse_if_outdated(label: str, watch: Watch) -> None:
+    if name := watch.change():
+        raise FuseError(
+            f"{label} reads {name}, which has changed since this graph was compiled. Pass it as an "
+            "argument, or call torch.compiler.reset()"
+        )

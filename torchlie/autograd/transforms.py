@@ -1,0 +1,53 @@
+"""An operation under ``vmap``, ``grad`` and ``jacrev``. Imported on first need."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backends.selection import preference
+from .operation import Operation, unpacked
+
+
+class Transformable(torch.autograd.Function):
+    """In the style that torch.func asks for, which costs too much to be the only one."""
+
+    @staticmethod
+    def forward(operation: Operation, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(operation.run(tensors, preference.name))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.operation, *tensors = inputs
+        ctx.backend = preference.name
+        ctx.save_for_backward(*tensors, *(output if ctx.operation.keeps_results else ()))
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> Any:
+        wanted = ctx.needs_input_grad[1:]
+        return None, *ctx.operation.gradients(wanted, ctx.saved_tensors, grads, ctx.backend)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], operation: Operation, *tensors: Tensor) -> Any:
+        """The mapped axis becomes the first batch axis."""
+        kernel = operation.kernel
+        leading = [
+            t.unsqueeze(0) if axis is None else t.movedim(axis, 0)
+            for t, axis in zip(tensors, in_dims[1:], strict=True)
+        ]
+        ranks = [
+            t.dim() - 1 - len(a.shapes[0]) for t, a in zip(leading, kernel.arguments, strict=True)
+        ]
+        aligned = [
+            t[(slice(None), *[None] * (max(ranks) - r))]
+            for t, r in zip(leading, ranks, strict=True)
+        ]
+        # Each sample has its own gradient, even of an input that all of them share.
+        for i in (r for r in kernel.reductions if isinstance(r, int)):
+            aligned[i] = aligned[i].expand(info.batch_size, *aligned[i].shape[1:])
+        results = [
+            result.flatten(0, max(ranks) - ranks[r]) if isinstance(r, int) else result
+            for result, r in zip(unpacked(operation(*aligned)), kernel.reductions, strict=True)
+        ]
+        return tuple(results), (0,) * len(results)

@@ -1,0 +1,117 @@
+"""Derivatives of the formulas that need no insight, such as products, worked out symbolically."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+from .functions import SLOPES
+from .linalg import Element, Shape, from_entries
+from .program import trace
+from .scalar import OPERATIONS, Scalar, cos, scalar, sin, where
+
+# From (gradient of the result, result, *operands) to the gradient of each operand.
+_RULES: dict[str, Callable[..., tuple[Scalar | float, ...]]] = SLOPES | {
+    "add": lambda g, _, a, b: (g, g),
+    "sub": lambda g, _, a, b: (g, -g),
+    "mul": lambda g, _, a, b: (g * b, g * a),
+    "div": lambda g, y, a, b: (g / b, -(g / b) * y),
+    "neg": lambda g, _, a: (-g,),
+    "abs": lambda g, _, a: (where(a < 0, -g, where(a > 0, g, 0)),),
+    "where": lambda g, _, c, a, b: (0, where(c, g, 0), where(c, 0, g)),
+    "sqrt": lambda g, y, a: (g / (2 * y),),
+    "sin": lambda g, _, a: (g * cos(a),),
+    "cos": lambda g, _, a: (-g * sin(a),),
+    "atan2": lambda g, _, y, x: (g / (x * x + y * y) * x, -(g / (x * x + y * y)) * y),
+    "exp": lambda g, y, a: (g * y,),
+    "log": lambda g, _, a: (g / a,),
+    "with_slope": lambda g, _, value, x, slope: (0, g * slope, 0),
+    "detach": lambda g, _, a: (0,),
+    "correction": lambda g, _, a: (0,),
+}
+
+# From the arguments, the results and the results' gradients to the arguments' gradients.
+Backward = Callable[[Sequence[Element], Sequence[Element], Sequence[Element]], Sequence[Element]]
+
+
+class _Call(NamedTuple):
+    backward: Backward
+    arguments: tuple[Shape, ...]
+    results: tuple[Shape, ...]
+    name: str
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def with_backward(
+    name: str, backward: Backward, arguments: Sequence[Element], results: Sequence[Element]
+) -> list[Element]:
+    """The results, marked so that the chain rule calls ``backward`` in place of going through."""
+    shapes = [tuple(element.shape for element in each) for each in (arguments, results)]
+    call = Scalar(
+        "call",
+        *_entries([*arguments, *results]),
+        detail=_Call(backward, shapes[0], shapes[1], name),
+    )
+    marked = [
+        entry if entry.value is not None else Scalar("result", entry, call, detail=index)
+        for index, entry in enumerate(_entries(results))
+    ]
+    return _elements(marked, shapes[1])
+
+
+def linearise(
+    formula: Callable[..., Sequence[Element]], arguments: Sequence[Element]
+) -> tuple[list[Element], Callable[[Sequence[Element | None]], list[Any]]]:
+    """The formula's results, and the function from their gradients to those of ``arguments``."""
+    program = trace(formula, [argument.shape for argument in arguments], keep_slopes=True)
+    values = program.values(OPERATIONS, _entries(arguments))
+    steps = [*program.numbered_steps()][::-1]
+
+    def pull(cotangents: Sequence[Element | None]) -> list[Any]:
+        grads = [scalar(0)] * len(values)
+        of_results: dict[int, dict[int, Scalar]] = defaultdict(dict)  # for each marked call
+        for numbers, cotangent in zip(program.outputs, cotangents, strict=True):
+            for number, entry in zip(
+                numbers, () if cotangent is None else cotangent.entries, strict=False
+            ):
+                grads[number] += entry
+        for number, (op, args, detail) in steps:
+            if number in of_results:
+                shares = _through_call(detail, [values[i] for i in args], of_results[number])
+            elif not args or grads[number].value == 0:
+                continue
+            elif op == "result":
+                of_results[args[1]][detail] = grads[number]
+                continue
+            else:
+                shares = _RULES[op](grads[number], values[number], *[values[i] for i in args])
+            for operand, share in zip(args, shares, strict=False):
+                grads[operand] += share
+        return _elements(grads, program.input_shapes)
+
+    results = (values[number] for numbers in program.outputs for number in numbers)
+    return _elements(results, program.output_shapes), pull
+
+
+def pullback(formula: Callable[..., Element], args: Sequence[Element], grad: Element) -> list[Any]:
+    """The gradient of ``<grad, formula(*args)>`` with respect to each of ``args``."""
+    return linearise(lambda *inputs: [formula(*inputs)], args)[1]([grad])
+
+
+def _through_call(call: _Call, operands: list[Scalar], grads: dict[int, Scalar]) -> Any:
+    entries = iter(operands)
+    arguments, results = _elements(entries, call.arguments), _elements(entries, call.results)
+    cotangents = _elements((grads.get(i, scalar(0)) for i in range(len(operands))), call.results)
+    return _entries(call.backward(arguments, results, cotangents))
+
+
+def _entries(elements: Iterable[Element]) -> list[Scalar]:
+    return [entry for element in elements for entry in element.entries]
+
+
+def _elements(entries: Iterable[Scalar], shapes: Iterable[Shape]) -> list[Element]:
+    remaining = iter(entries)
+    return [from_entries(islice(remaining, math.prod(shape)), shape) for shape in shapes]
