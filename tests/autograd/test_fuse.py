@@ -1,11 +1,13 @@
 """fuse: calls, Jacobians, refusals, and what a body reads from outside."""
 
+import collections
 import copy
 import gc
 import math
 import pickle
 import random
 import threading
+import types
 import weakref
 from functools import partial
 from types import SimpleNamespace
@@ -415,3 +417,84 @@ def test_fused_functions_in_a_loop_keep_no_memory_and_load_no_compiler_of_torchs
     """
     growth, loaded = run_python("-c", code).stdout.split()
     assert (int(growth) < 3000, loaded) == (True, "False")
+
+
+class Scaled(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.factor, self.linear = 2.0, torch.nn.Linear(3, 3)
+        self.fused = fuse(3)(self.body)
+
+    def body(self, x):
+        return self.factor * x
+
+    def forward(self, x):
+        return self.fused(self.linear(x))
+
+
+class Strict:
+    def __getattr__(self, name):
+        return vars(self)[name]
+
+
+class Inherited(Scaled):
+    def body(self, x):
+        return super().body(x)
+
+
+def test_values_behind_modules_containers_and_getattr_are_watched():
+    layers, owner = torch.nn.Sequential(torch.nn.LeakyReLU(0.1)), Inherited()
+    table, queue, config = collections.UserDict(s=1.0), collections.deque([1.0]), Strict()
+    space, config.s = types.SimpleNamespace(), 1.0
+    for body, change in [
+        (lambda x: layers(x), lambda: setattr(layers[0], "negative_slope", 0.5)),
+        (lambda x: x * table["s"], lambda: table.update(s=2.0)),
+        (lambda x: x * queue[-1], lambda: queue.append(3.0)),
+        (lambda x: x.neg() * config.s, lambda: setattr(config, "s", 4.0)),
+        (lambda x: x * getattr(space, "s", 1.0), lambda: setattr(space, "s", 5.0)),
+        (owner.body, lambda: setattr(owner, "factor", 6.0)),
+    ]:
+        fused, x = fuse(3)(body), torch.tensor([-1.0, 2, 3])
+        before = fused(x)
+        change()
+        assert not torch.equal(fused(x), before)
+        torch.testing.assert_close(fused(x), body(x))
+
+
+def test_a_fused_method_is_copied_with_its_module_and_not_recorded_anew_as_that_learns():
+    module, x = Scaled(), torch.ones(3)
+    copies = [copy.deepcopy(module), pickle.loads(pickle.dumps(module))]
+    module.factor = 5.0
+    assert [each.fused(x)[0].item() for each in (module, *copies)] == [5, 2, 2]
+    optimiser = torch.optim.SGD(module.parameters(), 0.1)
+    for _ in range(3):
+        module(x).sum().backward()
+        optimiser.step()
+    assert [*module.fused._recordings.values()] == [1]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda y: y.detach().clamp_(-1, 1),
+        lambda y: y.data[1:].zero_(),
+        lambda y: y.detach_(),
+        lambda y: setattr(y, "data", 2 * y),
+        lambda y: y.copy_(torch.fmax(y, -y)),
+    ],
+)
+def test_what_would_lose_its_effect_is_refused(change):
+    def body(x):
+        change(y := 2 * x)
+        return y
+
+    with pytest.raises(FuseError, match=r"detach|fmax"):
+        fuse(3)(body)(torch.ones(3))
+
+
+def test_long_integers_and_counts_are_not_rounded():
+    start, end = torch.tensor([1_700_000_000, 1_700_000_005])
+    elapsed = fuse((), (), ())(lambda x, a, b: x * (b - a))(torch.ones(()), start, end)
+    assert (elapsed.item(), elapsed.dtype) == (5, torch.float32)
+    assert fuse(())(lambda x: x > 0).summed(torch.ones(1001).bfloat16()) == 1001
+    assert fuse(3)(lambda x: x.max(0))(torch.eye(3)).indices.tolist() == [0, 1, 2]

@@ -210,6 +210,14 @@ def _assigned(m, v):
     return out
 
 
+def _strided(m, v):
+    y = 2 * m.T
+    y.contiguous().add_(1)
+    y.T.reshape(-1).mul_(3)
+    y -= y.detach().max()
+    return y, (1 * m.T).as_strided((2,), (1,))
+
+
 def _looped(m, v):
     for i in range(int(torch.tensor([1.0, 2]).sum())):
         v = m @ v / (i + 1) if v.shape[0] == 3 else v
@@ -311,6 +319,12 @@ BODIES = {
             v.diff(),
         ),
     ),
+    "normalisation": lambda m, v: (
+        *torch.var_mean(m, 1),
+        F.layer_norm(m, (3,), v),
+        F.group_norm(m[None], 3),
+    ),
+    "strides": _strided,
     "solve": lambda m, v: (
         linalg.solve(m, v),
         linalg.solve(m, m.T[:2], left=False),

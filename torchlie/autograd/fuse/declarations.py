@@ -11,6 +11,7 @@ Declaration = type | int | str | tuple[int | str, ...]
 class Declared(NamedTuple):
     shapes: tuple[Shape, ...]
     formulas: Any = None  # of its group
+    group: Any = None
 
 
 def check(declaration: object, keywords: list[str]) -> None:
@@ -32,7 +33,7 @@ def resolve(declaration: Any, constants: dict[str, Any]) -> Declared:
 
     declaration = value(declaration)
     if formulas := getattr(declaration, "_formulas", None):
-        return Declared(formulas.shapes, formulas)
+        return Declared(formulas.shapes, formulas, declaration)
     parts = declaration if isinstance(declaration, tuple | list) else [declaration]
     return Declared((tuple(_size(value(part)) for part in parts),))
 

@@ -47,13 +47,14 @@ class FusedFunction:
     """
 
     __wrapped__: Callable[..., Any]
+    __name__: str
     __qualname__: str
 
     def __init__(self, function: Callable[..., Any], elements: Sequence[Declaration]) -> None:
         if not callable(function):
             raise TypeError(f"fuse: expected a function, got {type(function).__name__}")
         functools.update_wrapper(self, function, updated=())
-        self._label = getattr(function, "__name__", type(function).__name__)
+        self._label = self.__name__ = getattr(function, "__name__", type(function).__name__)
         self._signature = _signature_of(function)
         kinds = {name: each.kind for name, each in self._signature.parameters.items()}
         self._keywords = [name for name, kind in kinds.items() if kind.name == "KEYWORD_ONLY"]
@@ -63,7 +64,8 @@ class FusedFunction:
         if len(self._names) != len(elements) or not elements:
             raise TypeError(
                 f"fuse: {self._label} takes {len(self._names)} tensors, but {len(elements)} are "
-                "declared. Constants go after a * in its parameters"
+                "declared. Constants go after a * in its parameters, and a method is fused once it "
+                "is bound: self.f = fuse(...)(self.method)"
             )
         for element in elements:
             declarations.check(element, self._keywords)
@@ -110,6 +112,12 @@ class FusedFunction:
             constants["side"] = side
         argnums = argnums if isinstance(argnums, int) else tuple(argnums)
         return self._call(("jacobians", argnums, side), arguments, constants)
+
+    def elements(self, /, **constants: Any) -> tuple[Any, ...]:
+        """The group or the shape that each argument is declared as, given these keywords."""
+        constants = self._all_constants(constants)
+        declared = (declarations.resolve(element, constants) for element in self._elements)
+        return tuple(each.group or each.shapes[0] for each in declared)
 
     def _call(self, form: Form, arguments: tuple[Any, ...], constants: dict[str, Any]) -> Any:
         if len(arguments) != len(self._names):
@@ -194,9 +202,11 @@ class FusedFunction:
                 stacklevel=6,
             )
 
-    def __reduce__(self) -> str:
-        """By name, as a function is."""
-        return getattr(self, "__qualname__", self._label)
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        """By name, as a function is. A method or a module is copied with its owner."""
+        if inspect.isfunction(self.__wrapped__) or inspect.isbuiltin(self.__wrapped__):
+            return self.__qualname__
+        return FusedFunction, (self.__wrapped__, self._elements)
 
     def __repr__(self) -> str:
         return f"<fused function {self._label}>"

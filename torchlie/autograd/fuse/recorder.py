@@ -32,9 +32,11 @@ from ...symbolic.scalar import Scalar, detach, literal, scalar
 from ..operation import Operation
 from .errors import FuseError, located
 from .operators import OPERATORS, Call, Unsupported, cast
+from .twins import Twins
 
 MOST_STEPS = 20_000
 _MOST_ENTRIES = 4096  # of one tensor
+_DEEPEST_DECOMPOSITION = 12
 
 _MOVES = {
     *("cat", "stack", "clone", "_unsafe_view", "unsafe_split", "flip", "roll", "rot90", "repeat"),
@@ -62,6 +64,11 @@ class Traced(Tensor):
     def __torch_dispatch__(cls, *_: Any, **__: Any) -> NoReturn:
         raise FuseError("a tensor that was made inside a fused function is used outside it")
 
+    def detach_(self, *_: Any) -> NoReturn:
+        self.recorder.refuse("detach_() and setting .data would have no effect. Use y = y.detach()")
+
+    data = property(lambda self: self.detach(), detach_)
+
     def __repr__(self) -> str:  # type: ignore[override]
         return f"tensor(<recorded>, size={tuple(self.shape)}, dtype={self.dtype})"
 
@@ -69,7 +76,10 @@ class Traced(Tensor):
 def _reading(name: str) -> Callable[..., Any]:
     def read(self: Traced, *args: Any, **kwargs: Any) -> Any:
         with self.recorder.suspended():
-            return getattr(self.recorder.value(self, _READING), name)(*args, **kwargs)
+            value = getattr(self.recorder.value(self, _READING), name)(*args, **kwargs)
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False  # it is a copy, so a change would be lost
+        return value
 
     return read
 
@@ -94,7 +104,8 @@ class Recorder(TorchDispatchMode):
         self.label, self.body, self.dtype = label, body, dtype
         self.fault: FuseError | None = None
         self._scalars: list[Scalar] = [scalar(0)]  # first, what torch pads with
-        self._steps = 0
+        self._steps = self._depth = 0
+        self._twins = Twins()
         self._is_suspended = False
 
     @classmethod
@@ -156,10 +167,10 @@ class Recorder(TorchDispatchMode):
         return self.tensor(map(scalar, value.flatten().tolist()), tuple(value.shape), value.dtype)
 
     def entries(self, tensor: Traced) -> np.ndarray:
+        self._check_own(tensor)
         return _objects([self._scalars[i] for i in tensor.ids.numpy().flat], tensor.shape)
 
     def result(self, tensor: Tensor) -> np.ndarray:
-        self._check_own(tensor)
         return self._operands(tensor)  # type: ignore[arg-type]
 
     def _operands(self, tensor: Traced) -> np.ndarray:
@@ -186,6 +197,11 @@ class Recorder(TorchDispatchMode):
             self.refuse(
                 f"it uses a tensor of shape {tuple(tensor.shape)} from outside, whose values would "
                 "be baked in and get no gradient. Pass it as an argument"
+            )
+        if self._twins.is_stale(tensor.ids):
+            self.refuse(
+                "a tensor and its detach() are both used, and one is changed in place. Change a "
+                "clone(); y + (value - y).detach() is a value with the gradient of y"
             )
 
     def call_operation(self, operation: Operation, tensors: Sequence[Any]) -> list[Tensor]:
@@ -233,6 +249,8 @@ class Recorder(TorchDispatchMode):
             return func(*args, **kwargs)
         self._count(1)
         name = func.overloadpacket.__name__
+        if func.namespace != "aten":  # it may have an operator's name, and other arguments
+            name = f"{func.namespace}.{name}"
         if name in ("lift_fresh", "lift_fresh_copy") and not isinstance(args[0], Traced):
             return self._constant(args[0])
         if is_composite(func):  # as one that is called from in here
@@ -256,9 +274,8 @@ class Recorder(TorchDispatchMode):
             return self._reshape_in_place(func, name, args)
         if schema_of(func).is_mutable:
             return self._in_place(func, name, args, kwargs)
-        if name == "detach" and not are_constant:
-            entries = [x if x.value is not None else detach(x) for x in self.entries(args[0]).flat]
-            return self.tensor(entries, args[0].shape, args[0].dtype)
+        if name == "detach":
+            return self._detach(args[0])
         if func.is_view:
             return self._move(func, args, kwargs)
         if are_constant:
@@ -271,12 +288,27 @@ class Recorder(TorchDispatchMode):
             return self._move(func, args, kwargs)
         return self._compute(func, name, args, kwargs)
 
+    def _detach(self, source: Traced) -> Traced:
+        entries = [x if x.value is not None else detach(x) for x in self.entries(source).flat]
+        twin = self._laid_out(self.tensor(entries, source.shape, source.dtype), source.ids)
+        self._twins.pair(source.ids, twin.ids)
+        return twin
+
+    def _laid_out(self, tensor: Traced, like: Tensor) -> Traced:
+        """Strides decide whether ``reshape`` and ``contiguous`` give a view or a copy."""
+        if like.is_contiguous():
+            return tensor
+        return self._wrap(torch.empty_like(like, dtype=torch.int64).copy_(tensor.ids), tensor.dtype)
+
     def _on_constants(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
         args, kwargs = _mapped(
             lambda x: self.value(x, "") if isinstance(x, Traced) else x, (args, kwargs)
         )
         results = func(*args, **kwargs)
-        return _mapped(lambda x: self._constant(x.zero_() if "empty" in name else x), results)
+        return _mapped(
+            lambda x: self._laid_out(self._constant(x.zero_() if "empty" in name else x), x),
+            results,
+        )
 
     def _in_place(self, func: Any, name: str, args: Any, kwargs: Any) -> Traced:
         target, *rest = args
@@ -300,6 +332,7 @@ class Recorder(TorchDispatchMode):
                 result = packet(*args, **kwargs)
             result = result.to(target.dtype)
         target.ids.copy_(result.ids.clone())
+        self._twins.note_change(target.ids)
         return target
 
     def _clamp_unseen(self, target: Tensor, low: Any) -> Tensor:
@@ -363,23 +396,23 @@ class Recorder(TorchDispatchMode):
 
     def _stand_in(self, tensor: Traced) -> Tensor:
         dtype = self.dtype if tensor.is_floating_point() else tensor.dtype
-        return torch.ones(tensor.shape, dtype=dtype)
+        return torch.ones_like(tensor.ids, dtype=dtype)
 
     def _like(self, like: Tensor, entries: Any) -> Traced:
-        entries = np.asarray(entries, object)
-        entries = (
-            entries.reshape(like.shape)
-            if entries.size == like.numel()
-            else np.broadcast_to(entries, like.shape)
-        )
+        is_flat, entries = isinstance(entries, list), np.asarray(entries, object)
+        if is_flat or entries.size == like.numel():
+            entries = entries.reshape(like.shape)
+        entries = np.broadcast_to(entries, like.shape)
         if like.dtype == torch.bool:
             entries = cast(entries, like.dtype)
-        return self.tensor(map(scalar, entries.flat), like.shape, like.dtype)
+        return self._laid_out(self.tensor(map(scalar, entries.flat), like.shape, like.dtype), like)
 
     def _decompose(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
         """torch can write most of its long tail in simpler operators."""
-        if (decomposition := decomposition_of(func)) is None:
+        decomposition = decomposition_of(func)
+        if decomposition is None or self._depth > _DEEPEST_DECOMPOSITION:  # some go in a circle
             self._unknown(name)
+        self._depth += 1
         try:
             with self:
                 return decomposition(*args, **kwargs)
@@ -388,6 +421,8 @@ class Recorder(TorchDispatchMode):
                 raise
             self.fault = None
             self._unknown(name)
+        finally:
+            self._depth -= 1
 
     def _unknown(self, name: str) -> NoReturn:
         self.refuse(

@@ -110,9 +110,8 @@ def _record(
     epsilon.set(torch.finfo(mode.dtype).eps)
     program = trace(formula, [shape for shape, _ in inputs], keep_slopes=True)
     [result] = returned
-    container = (
-        itemgetter(0) if isinstance(result, Tensor) else getattr(type(result), "_make", tuple)
-    )
+    kind = type(result) if type(result).__module__ == "torch.return_types" else tuple
+    container = itemgetter(0) if isinstance(result, Tensor) else getattr(result, "_make", kind)
     return Recording(program, [each.dtype for each in _results(mode, result)], container)
 
 

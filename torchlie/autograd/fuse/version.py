@@ -43,6 +43,7 @@ class Parameter(NamedTuple):
 class Layout(NamedTuple):
     parameters: tuple[Parameter, ...]
     dtype: torch.dtype  # of the results
+    working: torch.dtype  # of the kernel
 
 
 def layout_of(
@@ -51,10 +52,13 @@ def layout_of(
     tensors = [x for x in arguments if isinstance(x, Tensor)]
     floats = [x for x in tensors if x.is_floating_point()]
     dtype = promoted_dtype(floats) if floats else torch.get_default_dtype()
+    # float32 would round a long integer, such as a time stamp.
+    has_longs = any(x.dtype in (torch.int32, torch.int64) and not x.is_mps for x in tensors)
+    working = torch.float64 if has_longs else working_dtype(dtype)
     parameters = []
     shape: Shape
-    for name, (shapes, formulas), x in zip(names, declared, arguments, strict=True):
-        argument, seen_as = Argument(name, shapes), working_dtype(dtype)
+    for name, (shapes, formulas, _), x in zip(names, declared, arguments, strict=True):
+        argument, seen_as = Argument(name, shapes), working
         if shapes == ((),) and tensors and isinstance(x, Real | torch.SymFloat | torch.SymInt):
             shape, seen_as = (), torch.bool if isinstance(x, bool) else seen_as
         elif isinstance(x, Tensor) and not formulas and _is_mask_or_count(x, shapes):
@@ -63,7 +67,7 @@ def layout_of(
             parameters.append(Parameter(name, argument.check(label, x), formulas, seen_as, False))
             continue
         parameters.append(Parameter(name, shape, None, seen_as, True))
-    return Layout(tuple(parameters), dtype)
+    return Layout(tuple(parameters), dtype, working)
 
 
 def _is_mask_or_count(x: Tensor, shapes: tuple[Shape, ...]) -> bool:
@@ -84,10 +88,14 @@ class Version:
     ) -> None:
         """``wrap`` arranges the results, which have ``dtypes``, as the caller expects them."""
         self.operation, self.layout, self.dtypes, self.wrap = operation, layout, dtypes, wrap
-        self.working_dtype = working_dtype(layout.dtype)
+        self.working_dtype = layout.working
         self.watch, self.is_outdated = watch, watch.change
-        self._converted = [i for i, each in enumerate(layout.parameters) if each.is_converted]
-        is_narrow = layout.dtype != working_dtype(layout.dtype) and bool(self._converted)
+        is_narrow = layout.dtype != layout.working
+        must_widen = is_narrow and not all(dtype.is_floating_point for dtype in dtypes)  # counts
+        self._converted = [
+            i for i, each in enumerate(layout.parameters) if each.is_converted or must_widen
+        ]
+        is_narrow &= bool(self._converted)
         self._casts = is_narrow or any(dtype != layout.dtype for dtype in dtypes)
         self._forms: dict[Form, Version] = {}
         if watch.is_needed:
@@ -98,9 +106,7 @@ class Version:
         cls, label: str, body: Callable[..., Any], layout: Layout, constants: dict[str, Any]
     ) -> Version:
         inputs = [(parameter.shape, parameter.dtype) for parameter in layout.parameters]
-        program, dtypes, container = record(
-            label, body, inputs, constants, working_dtype(layout.dtype)
-        )
+        program, dtypes, container = record(label, body, inputs, constants, layout.working)
         arguments = tuple(Argument(each.name, (each.shape,)) for each in layout.parameters)
         kernel = Kernel(label, partial(_replay, program), arguments, (None,) * len(dtypes))
         watch = Watch(body, constants)
@@ -179,9 +185,7 @@ class Version:
         )
         indices = checked_argnums(plain.kernel.label, argnums, side, len(parameters))
         groups = {i: parameters[i].formulas for i in indices}
-        formula, shapes = with_jacobians(
-            plain, groups, indices, side, working_dtype(self.layout.dtype)
-        )
+        formula, shapes = with_jacobians(plain, groups, indices, side, self.layout.working)
         kernel = Kernel(
             f"{plain.kernel.label}.jacobians",
             formula,

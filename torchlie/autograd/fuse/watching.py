@@ -6,9 +6,10 @@ what lists, dicts and arrays among them hold, and any attribute whose name that 
 """
 
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,21 @@ from .fused import FusedFunction
 
 _ABSENT = object()
 _PLAIN = (int, float, complex, str, bytes, type(None), range)
+_CONTAINERS = (tuple, list, dict, set, deque, MappingProxyType)
+# Methods that code calls without naming them.
+_IMPLICIT = {
+    "forward",
+    *(f"__{name}__" for name in ["call", "getitem", "iter", "len", "contains", "bool"]),
+}
 _SETTLED_PACKAGES = {"torch", "torchlie", "numpy", *sys.stdlib_module_names} - {"__main__"}
 
 
 class Watch:
     def __init__(self, body: Callable[..., Any], constants: dict[str, Any]) -> None:
         self._checks: list[tuple[str, Callable[[], Any], Any]] = []
-        self._names: set[str] = set()
+        self._names: set[str] = {*_IMPLICIT}
+        self._strings: set[str] = set()  # names that getattr and hasattr may be given
+        self._tensors: list[tuple[str, Tensor]] = []
         self._seen: dict[int, Any] = {}
         self._holders: list[tuple[str, Any, set[str]]] = []  # with the attributes looked at
         for name, value in {"the function": body, **constants}.items():
@@ -33,8 +42,11 @@ class Watch:
         while any(self._names - done for _, _, done in self._holders):
             for path, holder, done in self._holders.copy():
                 self._visit_attributes(path, holder, done)
+        for path, tensor in self._tensors:  # only its shape, or a list of it, can have been used
+            read = _count_of_changes if self._names & {"tolist", "numpy"} else Tensor.size
+            self._checks.append((path, partial(read, tensor), read(tensor)))
         self.is_needed = bool(self._checks)
-        del self._names, self._seen, self._holders
+        del self._names, self._strings, self._tensors, self._seen, self._holders
 
     def change(self) -> str | None:
         """The name of something that is no longer what it was."""
@@ -51,10 +63,15 @@ class Watch:
             self._visit(name, value)
 
     def _visit(self, path: str, value: Any) -> None:
-        if isinstance(value, _PLAIN) or id(value) in self._seen or _is_settled(value):
+        if (
+            value is _ABSENT
+            or isinstance(value, _PLAIN)
+            or id(value) in self._seen
+            or _is_settled(value)
+        ):
             return
         self._seen[id(value)] = value
-        if isinstance(value, FusedFunction | staticmethod):
+        if isinstance(value, FusedFunction | staticmethod | classmethod):
             self._visit(path, value.__wrapped__)
         elif isinstance(value, FunctionType):
             self._visit_function(value)
@@ -64,23 +81,32 @@ class Watch:
             self._visit(path, (value.func, value.args, value.keywords))
         elif isinstance(value, np.ndarray):
             self._checks.append((path, value.tobytes, value.tobytes()))
-        elif isinstance(value, Tensor):  # only its shape, or a list of it, can have been used
-            self._checks.append((path, partial(_count_of_changes, value), _count_of_changes(value)))
-        elif isinstance(value, tuple | list | dict | set):
+        elif isinstance(value, Tensor):
+            self._tensors.append((path, value))
+        elif isinstance(value, _CONTAINERS):
             if not isinstance(value, tuple):
                 self._checks.append((path, partial(_contents, value), _contents(value)))
             for item in _contents(value):
                 self._visit(f"{path}[...]", item)
         else:
             self._holders.append((path, value, set()))
-            self._names.update(("__call__", "forward") if callable(value) else ())
+            if isinstance(value, type):
+                self._visit(path, value.__init__)  # type: ignore[misc]
 
     def _visit_function(self, function: FunctionType) -> None:
         code = function.__code__
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             self._watch(name, partial(_cell_contents, cell))
+        names = {name for each in _codes_in(code) for name in each.co_names}
+        if "." in function.__qualname__ or not is_library_code(code):
+            self._names |= names  # a library's method reads its object's settings
         if not is_library_code(code):
-            self._names |= (names := {*_names_in(code)})
+            if names & {"getattr", "hasattr"}:
+                constants = (x for each in _codes_in(code) for x in each.co_consts)
+                self._strings |= {x for x in constants if isinstance(x, str)}
+                self._names |= self._strings
+            for name in sorted(names & sys.modules.keys()):  # it may import them itself
+                self._visit(name, sys.modules[name])
             for name in sorted(names & function.__globals__.keys()):
                 self._watch(name, partial(function.__globals__.get, name, _ABSENT))
             self._visit(
@@ -90,13 +116,25 @@ class Watch:
     def _visit_attributes(self, path: str, holder: Any, done: set[str]) -> None:
         for name in sorted(self._names - done):
             done.add(name)
-            member = getattr(type(holder), name, None)
-            if isinstance(member, property):  # which may give a new object each time
-                self._visit(path, member.fget)
-            elif isinstance(value := getattr(holder, name, _ABSENT), MethodType):
+            classes = (holder if isinstance(holder, type) else type(holder)).__mro__
+            members = [vars(each)[name] for each in classes if name in vars(each)]
+            for member in members:  # all of them, for super()
+                if isinstance(member, property | FunctionType):
+                    self._visit(path, getattr(member, "fget", member))
+            if members and isinstance(members[0], property):  # it may give a new object each time
+                continue
+            read = partial(_attribute, holder, name)
+            if isinstance(value := read(), MethodType):
                 self._visit(path, value)
-            elif value is not _ABSENT and value is getattr(holder, name):
-                self._watch(f"{path}.{name}", partial(getattr, holder, name, _ABSENT))
+            elif value is read() and (value is not _ABSENT or name in self._strings):
+                self._watch(f"{path}.{name}", read)
+
+
+def _attribute(holder: Any, name: str) -> Any:
+    try:
+        return getattr(holder, name)
+    except Exception:  # configs raise KeyError and the like
+        return _ABSENT
 
 
 def _is_settled(value: Any) -> bool:
@@ -106,11 +144,11 @@ def _is_settled(value: Any) -> bool:
     return isinstance(value, type) and value.__module__.partition(".")[0] in _SETTLED_PACKAGES
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _codes_in(code: CodeType) -> Iterator[CodeType]:
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names_in(constant)
+            yield from _codes_in(constant)
 
 
 def _cell_contents(cell: Any) -> Any:
@@ -121,7 +159,8 @@ def _cell_contents(cell: Any) -> Any:
 
 
 def _contents(container: Any) -> tuple[Any, ...]:
-    return (*container, *container.values()) if isinstance(container, dict) else (*container,)
+    is_mapping = isinstance(container, dict | MappingProxyType)
+    return (*container, *container.values()) if is_mapping else (*container,)
 
 
 def _count_of_changes(tensor: Tensor) -> int:

@@ -97,6 +97,15 @@ def _softplus(x: Scalar, beta: Scalar, threshold: Scalar) -> Scalar:
     return where(is_linear, x, call("log1p", exp(where(is_linear, ZERO, beta * x))) / beta)
 
 
+def _elu(x: Scalar, alpha: Scalar, scale: Scalar, input_scale: Scalar) -> Scalar:
+    return scale * where(x > 0, x, alpha * call("expm1", input_scale * where(x > 0, ZERO, x)))
+
+
+def _sinc(x: Scalar) -> Scalar:
+    angle = literal(math.pi) * where(equal(x, 0), ONE, x)
+    return where(equal(x, 0), ONE, call("sin", angle) / angle)
+
+
 for _name in functions.NAMES:
     _elementwise(_name, partial(call, _name))
 for _names, _function in {
@@ -135,6 +144,8 @@ for _names, _function in {
     "leaky_relu": lambda x, slope: where(x > 0, x, x * slope),
     "hardtanh": lambda x, low, high: where(x <= low, low, where(high <= x, high, x)),
     "softplus": _softplus,
+    "elu": _elu,
+    "sinc": _sinc,
     "silu": lambda x: x * call("sigmoid", x),
     "where": choose,
     "masked_fill": lambda x, mask, value: choose(mask, value, x),
