@@ -9,7 +9,7 @@ import torch
 
 from torchlie import SE3
 
-from .helpers import ROOT
+from .helpers import ROOT, real_file
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -68,3 +68,43 @@ def test_both_filters_are_consistent_and_the_invariant_one_for_longer(example):
         assert table[name, 2] == pytest.approx([3, 3, 0], abs=0.2)
     assert table["invariant", 45][0] < 3.3 < 30 < table["extended", 45][0]
     assert table["invariant", 45][2] < table["extended", 45][2] / 2
+
+
+def test_pose_graph(example, tmp_path):
+    variables, _ = example("pose_graph.py")
+    # 80 loops leave half a chi-squared of 240 degrees: 120, with a deviation of 11.
+    assert variables["solution"].cost.item() == pytest.approx(120, abs=33)
+    before, after = (
+        (variables[x].poses - variables["truth"]).norm() for x in ("graph", "solution")
+    )
+    assert after < before
+    assert (tmp_path / "pose_graph.png").exists()
+
+
+def test_calibration_finds_the_camera_that_made_the_pixels(example):
+    variables, _ = example("calibrate.py")
+    assert variables["found"][:5].tolist() == pytest.approx([800, 0, 810, 310, 235], abs=4)
+
+
+def test_calibration_gives_zhangs_result(example):
+    variables, _ = example("calibrate.py", str(real_file("data/zhang")))
+    published = [832.5, 0.204494, 832.53, 303.959, 206.585, -0.228601, 0.190353]
+    assert variables["found"].tolist() == pytest.approx(published, abs=0.01)
+
+
+def test_bundle_adjustment_reaches_the_noise(example):
+    variables, _ = example("bundle_adjustment.py")
+    assert variables["solution"].converged
+    assert 0.15 < variables["solution"].cost / len(variables["bundle"].pixels) < 0.25
+
+
+def test_bundle_adjustment_of_a_ladybug_problem(example):
+    path = real_file("data/bundle/problem-49-7776-pre.txt")
+    variables, _ = example("bundle_adjustment.py", str(path))
+    assert variables["adjust"](variables["bundle"], 0)[0].cost.item() == pytest.approx(850_912.46)
+    assert variables["solution"].cost < 13_380
+
+
+def test_a_network_learns_to_distrust_wrong_matches(example):
+    variables, _ = example("learn_weights.py")
+    assert variables["learned"].median() < variables["uniform"].median() / 4

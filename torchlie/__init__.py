@@ -12,7 +12,7 @@ from .backends.selection import use_backend
 from .groups import SE2, SE3, SO2, SO3, LieGroup, Sim3
 
 if TYPE_CHECKING:
-    from . import filters, nn, trajectory
+    from . import cameras, filters, nn, optim, trajectory
 
 __version__ = "0.2.0"
 
@@ -28,15 +28,17 @@ __all__ = [
     "active_backend",
     "align_points",
     "autograd",
+    "cameras",
     "filters",
     "fuse",
     "nn",
+    "optim",
     "trajectory",
     "use_backend",
 ]
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("filters", "nn", "trajectory"):
+    if name in __all__:  # the modules that are not loaded until they are wanted
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

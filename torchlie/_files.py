@@ -9,9 +9,9 @@ import shutil
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 
 class LineError(ValueError):
@@ -75,7 +75,7 @@ def _encoding(start: bytes) -> str:
 
 
 @contextmanager
-def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def write_atomically(path: str | os.PathLike[str], gzipped: bool = False) -> Iterator[BinaryIO]:
     """A file that replaces ``path``, or what it links to, only once it is complete."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -85,7 +85,10 @@ def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with temporary.open("xb") as file:
-            yield file
+            with (
+                gzip.GzipFile("", "wb", 6, file, mtime=0) if gzipped else nullcontext(file) as inner
+            ):
+                yield cast(BinaryIO, inner)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchlie import SE3, SO3
+from torchlie import SE3, SO3, fuse
+from torchlie.optim import Term, Variable, solve
 
 KEYPOINTS = 16
 FEATURES = 3 * KEYPOINTS  # u and v in pixels from the principal point, and 1 if visible
@@ -44,24 +45,16 @@ def draw(
     return torch.cat([pixels * visible, visible], dim=-1).flatten(1), poses
 
 
+@fuse(SE3, 3, 2, 1)
+def _misfit(pose: Tensor, point: Tensor, pixel: Tensor, visible: Tensor) -> Tensor:
+    return visible * (to_pixels(SE3.act(pose, point)) - pixel)
+
+
 def maximum_likelihood(points: Tensor, features: Tensor, start: Tensor) -> Tensor:
-    """The poses of least reprojection error, by Gauss-Newton from ``start``.
+    """The poses of least reprojection error that are nearest ``start``.
 
     Started at the truth it is the statistical floor: a yardstick, which no model gets to see.
     """
-    points, poses = points.cpu().double(), start.cpu().double()
-    pixels, visible = split_features(features.cpu().double())
-    eye = torch.eye(6, dtype=torch.float64)
-    # How each point moves, in the object's frame, under each entry of a twist on the right.
-    motions = torch.cat([eye[:3, :3].expand(KEYPOINTS, 3, 3), -SO3.hat(points)], dim=-1)
-    for _ in range(10):
-        seen = SE3.act(poses[:, None], points)
-        moved, depth = SE3.rotation(poses)[:, None] @ motions, seen[..., 2:, None]
-        slopes = (
-            FOCAL_LENGTH * moved[..., :2, :] - to_pixels(seen)[..., None] * moved[..., 2:, :]
-        ) / depth
-        jacobian = (visible[..., None] * slopes).flatten(1, 2)
-        residual = (visible * (pixels - to_pixels(seen))).flatten(1)[..., None]
-        normal = jacobian.mT @ jacobian + 1e-6 * eye  # solvable even with too few keypoints
-        poses = SE3.plus(poses, torch.linalg.solve(normal, jacobian.mT @ residual)[..., 0])
-    return poses.to(start)
+    pose, (pixels, visible) = Variable(start[:, None], SE3), split_features(features.to(start))
+    poses = solve([Term(_misfit, pose[0], points.to(start), pixels, visible)])[pose]
+    return poses[:, 0]

@@ -1,9 +1,7 @@
 """From a trajectory to a file."""
 
-import gzip
 import os
 from collections.abc import Iterator
-from contextlib import nullcontext
 
 import torch
 
@@ -45,12 +43,8 @@ def write(path: str | os.PathLike[str], trajectory: Trajectory, format: Format) 
         raise ValueError(f"the {format} format needs timestamps_ns; without them, write 'kitti'")
     else:
         chunks = _table(trajectory, format)
-    with write_atomically(path) as file:
-        is_packed = name.endswith(".gz")
-        with (
-            gzip.GzipFile("", "wb", 6, file, mtime=0) if is_packed else nullcontext(file) as target
-        ):
-            target.writelines(chunks)
+    with write_atomically(path, gzipped=name.endswith(".gz")) as file:
+        file.writelines(chunks)
 
 
 def _table(trajectory: Trajectory, format: Format) -> Iterator[bytes]:

@@ -1,0 +1,24 @@
+"""Least squares as a layer: any problem, PnP and pose graphs."""
+
+from .g2o import read_g2o, write_g2o
+from .losses import Cauchy, Huber
+from .pnp import PnPSolution, solve_pnp
+from .pose_graph import PoseGraph, PoseGraphSolution, optimize_pose_graph
+from .solving import Solution, solve
+from .terms import Term, Variable
+
+__all__ = [
+    "Cauchy",
+    "Huber",
+    "PnPSolution",
+    "PoseGraph",
+    "PoseGraphSolution",
+    "Solution",
+    "Term",
+    "Variable",
+    "optimize_pose_graph",
+    "read_g2o",
+    "solve",
+    "solve_pnp",
+    "write_g2o",
+]

@@ -1,0 +1,187 @@
+"""Poses tied together by measurements of the motion between pairs of them."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import Argument, check_element, check_float_tensor
+from ..autograd.fuse import fuse
+from ..groups import SE2, SE3, SO2, SO3
+from .losses import Loss
+from .solving import solve
+from .spanning import spanning_forest
+from .terms import Term, Variable
+
+_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class PoseGraph:
+    """SE2 or SE3 ``poses`` (..., N, n, n), and int64 ``edges`` (M, 2) that index them.
+
+    An edge (a, b) has a measurement (..., M, n, n) of ``between(a, b)``, with an ``information``
+    (..., M, dof, dof) on the twist of its error. ``fixed`` indexes the poses to hold, in place of
+    the first. ``ids`` (N,) are the poses' numbers in a file.
+    """
+
+    poses: Tensor
+    edges: Tensor
+    measurements: Tensor
+    information: Tensor
+    fixed: Tensor | None = None
+    ids: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        check_float_tensor("PoseGraph", "poses", self.poses)
+        for name in ("poses", "measurements"):
+            check_element("PoseGraph", name, self.group, getattr(self, name))
+        Argument("information", ((self.group.dof,) * 2,)).check("PoseGraph", self.information)
+        if self.poses.dim() < 3:
+            raise ValueError(
+                f"PoseGraph: poses must have shape (..., N, n, n), got {tuple(self.poses.shape)}"
+            )
+        edges, count = self.edges, self.poses.shape[-3]
+        if not isinstance(edges, Tensor) or edges.dtype != torch.int64:
+            got = getattr(edges, "dtype", type(edges).__name__)
+            raise TypeError(f"PoseGraph: edges must be an int64 tensor, got {got}")
+        if edges.shape[1:] != (2,) or self.measurements.shape[-3:-2] != edges.shape[:1]:
+            raise ValueError(
+                "PoseGraph: edges (M, 2) and measurements (..., M, n, n) must have the same M, got "
+                f"{tuple(edges.shape)} and {tuple(self.measurements.shape)}"
+            )
+        if ((edges < 0) | (edges >= count)).any():
+            raise ValueError(
+                f"PoseGraph: edges must be indices of the {count} poses, not their ids"
+            )
+        if self.ids is not None and self.ids.shape != (count,):
+            raise ValueError(
+                f"PoseGraph: ids must have shape ({count},), got {tuple(self.ids.shape)}"
+            )
+
+    @property
+    def group(self) -> type[SE2] | type[SE3]:
+        return SE2 if self.poses.shape[-1:] == (3,) else SE3
+
+
+class PoseGraphSolution(NamedTuple):
+    poses: Tensor  # (..., N, n, n)
+    cost: Tensor  # (...)
+    converged: Tensor  # (...)
+
+
+def optimize_pose_graph(
+    graph: PoseGraph,
+    initialize: bool = True,
+    loss: Loss | None = None,
+    *,
+    max_iterations: int = 100,
+    progress: bool | Callable[[int, Tensor], None] = False,
+) -> PoseGraphSolution:
+    """Minimise ``½ Σ ρ(rᵀΩr)`` of ``r = minus(between(a, b), measured)``, with the first pose held.
+
+    With ``initialize`` it starts from the chordal estimate, which needs no guess, and else from
+    the graph's poses. Gradients reach the measurements, the information and the held poses.
+    """
+    if not isinstance(graph, PoseGraph):
+        raise TypeError(f"optimize_pose_graph: expected a PoseGraph, got {type(graph).__name__}")
+    information, held = clamped(graph.information, "optimize_pose_graph"), _held(graph)
+    start = graph.poses
+    if initialize:
+        guess = _chordal_start(graph, information.detach(), held)
+        is_kept = (held.to(start.device) | ~guess.sum((-2, -1)).isfinite())[..., None, None]
+        start = start.where(is_kept, guess[..., : start.shape[-2], :].to(start.dtype))
+    poses, (a, b) = Variable(start, graph.group, held), graph.edges.T
+    term = Term(
+        edge,
+        poses[a],
+        poses[b],
+        graph.measurements,
+        information=information,
+        loss=loss,
+        group=graph.group,
+    )
+    solution = solve([term], max_iterations, _TOLERANCE, progress=progress)
+    return PoseGraphSolution(solution[poses], solution.cost, solution.converged)
+
+
+@fuse("group", "group", "group")
+def edge(a: Tensor, b: Tensor, measured: Tensor, *, group: Any) -> Tensor:
+    return group.minus(group.between(a, b), measured)
+
+
+def clamped(information: Tensor, where: str) -> Tensor:
+    """With negative eigenvalues raised to zero, and a warning: else the cost has no least value."""
+    matrices = (
+        information.detach().double() if not information.is_mps else information.detach().cpu()
+    )
+    matrices = ((matrices + matrices.mT) / 2).nan_to_num(0, 0, 0)
+    if not (doubtful := torch.linalg.cholesky_ex(matrices).info != 0).any():
+        return information
+    values, vectors = torch.linalg.eigh(matrices[doubtful])
+    rounding = 16 * torch.finfo(information.dtype).eps * values.abs().amax(-1)
+    if not (count := int((values[:, 0] < -rounding).sum())):
+        return information
+    warnings.warn(
+        f"{where}: {count} information matrices are indefinite; their negative eigenvalues, down "
+        f"to {values.min():.3g}, are clamped to zero",
+        stacklevel=3,
+    )
+    excess = torch.zeros_like(matrices)
+    excess[doubtful] = vectors * values.clamp(max=0).unsqueeze(-2) @ vectors.mT
+    return information - excess.to(information)
+
+
+def _held(graph: PoseGraph) -> Tensor:
+    """A mask (N,) with a pose in every piece of the graph, or else that piece could float."""
+    count = graph.poses.shape[-3]
+    held = torch.zeros(count, dtype=torch.bool, device="cpu")
+    held[[0] if graph.fixed is None else torch.as_tensor(graph.fixed).cpu()] = True
+    roots = spanning_forest(count, graph.edges, held.nonzero()[:, 0].tolist()).roots
+    if (loose := [root for root in roots if not held[root]]) and len(roots) > 1:
+        names = loose if graph.ids is None else graph.ids[loose].tolist()
+        warnings.warn(
+            f"the pose graph is in several pieces; {len(loose)} of them are held only by their "
+            f"first poses, {', '.join(map(str, names[:5]))}{', ...' * (len(loose) > 5)}",
+            stacklevel=3,
+        )
+    held[loose] = True
+    return held
+
+
+@fuse("dim", "dim", ("dim", "dim"))
+def _row_misfit(a: Tensor, b: Tensor, turn: Tensor, *, dim: int) -> Tensor:
+    return b - a @ turn
+
+
+@fuse("dim", "dim", "dim")
+def _position_misfit(a: Tensor, b: Tensor, offset: Tensor, *, dim: int) -> Tensor:
+    return b - a - offset
+
+
+@torch.no_grad()
+def _chordal_start(graph: PoseGraph, information: Tensor, held: Tensor) -> Tensor:
+    """Two linear problems: rotations as free matrices, a row at a time; then the positions."""
+    group, (a, b), dim = graph.group, graph.edges.T, graph.group.dim
+    poses, measured, rotations = graph.poses, graph.measurements, SO3 if dim == 3 else SO2
+    certainty = information.diagonal(0, -2, -1).expand(*information.shape[:-3], len(a), -1)
+    # An edge with no information must still tie its ends, since no other may.
+    on_position, on_rotation = (
+        part.mean(-1) for part in certainty.split([dim, group.dof - dim], -1)
+    )
+    on_position, on_rotation = (
+        w + 1e-9 * w.mean(-1, keepdim=True) + 1e-30 for w in (on_position, on_rotation)
+    )
+
+    rows = Variable(group.rotation(poses).transpose(-3, -2), frozen=held)
+    turns, weight = group.rotation(measured).unsqueeze(-4), on_rotation.unsqueeze(-2)
+    solution = solve([Term(_row_misfit, rows[a], rows[b], turns, weight=weight, dim=dim)], 1)
+    rotation = rotations.project(solution[rows].transpose(-3, -2))
+
+    positions = Variable(group.translation(poses), frozen=held)
+    offsets = rotations.act(rotation[..., a, :, :], group.translation(measured))
+    term = Term(_position_misfit, positions[a], positions[b], offsets, weight=on_position, dim=dim)
+    return group.from_rotation_translation(rotation, solve([term], 1)[positions])

@@ -1,0 +1,33 @@
+"""The pieces of a graph, and a way to reach each of its vertices."""
+
+from collections.abc import Iterable
+from itertools import chain
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Forest(NamedTuple):
+    roots: list[int]
+    parents: list[int]  # a root is its own
+    edges: list[int]  # that lead from the parents; -1 for a root
+
+
+def spanning_forest(count: int, edges: Tensor, preferred: Iterable[int] = ()) -> Forest:
+    """Breadth first, from the ``preferred`` vertices and then from the lowest of each piece."""
+    neighbours: list[list[tuple[int, int]]] = [[] for _ in range(count)]
+    for edge, (a, b) in enumerate(zip(*edges.T.tolist(), strict=True)):
+        neighbours[a].append((b, edge))
+        neighbours[b].append((a, edge))
+    forest = Forest([], [-1] * count, [-1] * count)
+    for root in chain(preferred, range(count)):
+        if forest.parents[root] >= 0:
+            continue
+        forest.roots.append(root)
+        forest.parents[root], reached = root, [root]
+        for vertex in reached:
+            for other, edge in neighbours[vertex]:
+                if forest.parents[other] < 0:
+                    forest.parents[other], forest.edges[other] = vertex, edge
+                    reached.append(other)
+    return forest
