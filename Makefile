@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: train test lint bench accuracy cubins
+.PHONY: train test lint bench theseus accuracy cubins
 
 train: .venv/.train
 	$(BIN)/torchlie-train fit $(ARGS)
@@ -17,6 +17,12 @@ lint: .venv/.dev
 
 bench: .venv/.peers
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+# A rival for the solvers. It builds from source, with a C++ compiler and libsuitesparse-dev.
+theseus: .venv/.peers
+	$(INSTALL) --no-deps --upgrade --target .venv/theseus torchlie==0.1.0 torchkin urdf-parser-py lxml \
+		semantic-version "scikit-sparse<0.5"
+	$(INSTALL) --no-deps --upgrade --target .venv/theseus --no-build-isolation theseus-ai==0.2.3
 
 accuracy: .venv/.peers
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 META_FOLDER = Path(sys.prefix) / "meta-torchlie"  # where the Makefile puts it
+THESEUS_FOLDER = Path(sys.prefix) / "theseus"
 RELEASED_FOLDER = Path(sys.prefix) / "released-torchlie"  # likewise, the commit below
 
 
@@ -127,3 +128,4 @@ LIBRARIES: dict[str, tuple[Callable[[str], Group], tuple[str, ...]]] = {
 }
 PYTORCH_PEERS = ("PyPose", "Kornia", "RoMa", "Meta")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+FOLDERS = {RELEASED: RELEASED_FOLDER, "Theseus": THESEUS_FOLDER}  # a rival is left out without it

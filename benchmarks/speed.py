@@ -18,14 +18,14 @@ from . import worker
 from .libraries import (
     COMPILED,
     COPY,
+    FOLDERS,
     JAX,
     LIBRARIES,
     OURS,
     PYTORCH_PEERS,
-    RELEASED,
-    RELEASED_FOLDER,
     TORCH_BACKEND,
 )
+from .solvers import SOLVERS, scaling_table
 from .steps import STEPS, Step
 from .tables import describe_machine, markdown
 from .worker import Worker
@@ -39,7 +39,7 @@ OTHERS = [("SE3", op) for op in ("compose", "inverse", "act")] + [
 ]
 Times = dict[tuple[str, str, int], dict[str, float]]
 Workers = Callable[[str], Worker]
-TABLES = ("steps", "se3", "operations", "costs", "start-up")
+TABLES = ("steps", "solvers", "se3", "operations", "costs", "start-up")
 
 _START_UP = """
 import time, torch
@@ -95,16 +95,19 @@ def timed(
 def steps_table(workers: Workers, steps: list[Step]) -> str:
     rows = []
     for step in steps:
-        rivals = [r for r in step.rivals if r != RELEASED or RELEASED_FOLDER.exists()]
-        for batch in step.batches:
-            times = timed(workers, [OURS, *rivals], 7, worker.prepare_step, step.prepare, batch)
+        rivals = [r for r in step.rivals if r not in FOLDERS or FOLDERS[r].exists()]
+        for case in step.cases if rivals else ():
+            if isinstance(case, Path) and not case.exists():
+                print(f"{case} is absent: set TORCHLIE_DATA to the folder that holds data/")
+                continue
+            entrants, name = [OURS, *rivals], case.stem if isinstance(case, Path) else f"{case:,}"
+            times = timed(workers, entrants, step.rounds, worker.prepare_step, step.prepare, case)
             for rival in rivals:
-                figures = [f"{times[OURS]:,.0f}", f"{rival}: {times[rival]:,.0f}"]
-                rows.append(
-                    [step.title, f"{batch:,}", f"**{times[rival] / times[OURS]:.1f}×**", *figures]
-                )
+                ours, theirs = (f"{times[each] / 1000:,.2f}" for each in (OURS, rival))
+                gain = f"**{times[rival] / times[OURS]:.1f}×**"
+                rows.append([step.title, name, gain, ours, f"{rival}: {theirs}"])
                 print(*rows[-1], flush=True)
-    return markdown(["µs", "batch", "lead", OURS, "against"], rows)
+    return markdown(["ms", "case", "lead", OURS, "against"], rows)
 
 
 def lead(times: dict[str, float]) -> tuple[float, str]:
@@ -203,6 +206,7 @@ def main() -> None:
     output.mkdir(parents=True, exist_ok=True)
     makers = {
         "steps": lambda: steps_table(workers, STEPS),
+        "solvers": lambda: f"{steps_table(workers, SOLVERS)}\n\n{scaling_table()}",
         "se3": lambda: se3_table(workers, batches, output),
         "operations": lambda: operations_table(workers, batches),
         "costs": lambda: cost_table(workers),

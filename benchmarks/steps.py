@@ -5,7 +5,8 @@ time, which returns tensors that all libraries must agree on.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,18 +18,19 @@ Pass = Callable[[], Sequence[Tensor]]
 
 class Step(NamedTuple):
     title: str
-    prepare: Callable[[str, int], Pass]
+    prepare: Callable[[str, Any], Pass]
     rivals: tuple[str, ...]
-    batches: tuple[int, ...]
+    cases: tuple[int | Path, ...]  # batch sizes, or files
+    rounds: int = 7
 
 
 def uniform(*shape: int) -> Tensor:
     return 1.6 * torch.rand(shape) - 0.8
 
 
-def poses(*batch: int) -> Tensor:
+def poses(*batch: int, reach: float = 1.0) -> Tensor:
     """Made without any of the libraries, so that all get the same."""
-    x, y, z, a, b, c = uniform(6, *batch)
+    x, y, z, a, b, c = reach * uniform(6, *batch)
     zero = torch.zeros_like(x)
     rows = [zero, -c, b, x, c, zero, -a, y, -b, a, zero, z, zero, zero, zero, zero]
     return torch.stack(rows, -1).unflatten(-1, (4, 4)).double().matrix_exp().float()

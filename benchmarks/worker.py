@@ -19,10 +19,9 @@ from .libraries import (
     COMPILED,
     COPY,
     DEVICE,
+    FOLDERS,
     JAX,
     LIBRARIES,
-    RELEASED,
-    RELEASED_FOLDER,
     TORCH_BACKEND,
     Group,
 )
@@ -60,18 +59,16 @@ def _start(library: str) -> None:
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     if library == TORCH_BACKEND:
         os.environ["TORCHLIE_BACKEND"] = "torch"
-    if library == RELEASED:
-        sys.path.insert(0, str(RELEASED_FOLDER))
+    if library in FOLDERS:
+        sys.path.insert(0, str(FOLDERS[library]))
 
 
-def prepare_step(
-    library: str, make: Callable[[str, int], Callable], batch: int
-) -> list[np.ndarray]:
+def prepare_step(library: str, make: Callable[[str, Any], Callable], case: Any) -> list[np.ndarray]:
     """As ``prepare``, for one of ``steps.py``."""
     global _step
     torch.manual_seed(0)
     with torch.device(DEVICE):
-        _step = make(library, batch)
+        _step = make(library, case)
     return [_array(x[:_CHECKED_ROWS]) for x in _step()]
 
 
