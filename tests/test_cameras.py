@@ -75,3 +75,21 @@ def test_refusals():
         unproject(torch.ones(2), K, model="omni")
     with pytest.raises(ValueError, match=r"project: points must have shape \(\.\.\., 3\)"):
         project(torch.ones(2), K)
+
+
+@pytest.mark.parametrize(
+    "model, lens, degrees",
+    [
+        ("pinhole", [0.3, -0.1, 0, 0], 57),
+        ("pinhole", [0.26, -0.95, -0.005, 0.002, 1.16], 65),
+        ("pinhole", [0.1, 0.05, 0, 0, 0.02], 75),
+        ("fisheye", [0.2, 0.05, 0.01, -0.02], 85),
+    ],
+)
+def test_strong_lenses_unproject_up_to_the_fold(model, lens, degrees, dtype):
+    radii = torch.linspace(0, degrees, 200, dtype=dtype).deg2rad().tan()
+    rays = torch.stack([0.8 * radii, -0.6 * radii, torch.ones_like(radii)], 1)
+    camera = (K.to(dtype), tensor(lens).to(dtype), model)
+    torch.testing.assert_close(
+        unproject(project(rays, *camera), *camera), rays, rtol=1e-4, atol=1e-6
+    )

@@ -19,7 +19,7 @@ _COEFFICIENTS = {"pinhole": (4, 5, 8), "fisheye": (4,)}
 
 # The counts are fixed, as a kernel's must be. From a converged start, two steps of Newton's method
 # have exact derivatives to third order.
-_STEPS_TO_CONVERGE = 12
+_STEPS_TO_CONVERGE = 20
 _STEPS_TO_DIFFERENTIATE = 2
 _NEAR_AXIS = 1e-3  # below this square of an angle, six terms of a series are exact
 
@@ -159,20 +159,26 @@ def _distortion(xy: Tensor, distortion: Tensor, *, count: int, model: Model) -> 
 def _newton_step(
     xy: Tensor, target: Tensor, distortion: Tensor, *, count: int, model: Model
 ) -> tuple[Tensor, Tensor]:
-    """The next estimate, and whether this one is right and short of the fold."""
+    """The step, and the squared error before it, which is infinite beyond the fold."""
     found, ((a, b), (c, d)) = _distortion.jacobians(xy, distortion, count=count, model=model)
     (u, v), determinant = target - found, a * d - b * c
+    is_unfolded = (determinant > 0) & (a > 0) & (xy @ found >= 0)
     step = torch.stack([d * u - b * v, a * v - c * u]) / determinant
-    is_right = step @ step < 64 * torch.finfo(xy.dtype).eps * (1 + xy @ xy)
-    return xy + step, is_right & (determinant > 0) & (a > 0) & (xy @ found >= 0)
+    return step, (u * u + v * v).where(is_unfolded, math.inf)
 
 
 def _undistorted(target: Tensor, distortion: Tensor, model: Model) -> tuple[Tensor, Tensor]:
-    settings, xy = {"count": len(distortion), "model": model}, target.detach()
+    """Outwards from the centre, in steps that are halved where they overshoot."""
+    settings, goal = {"count": len(distortion), "model": model}, target.detach()
+    xy, error, step = torch.zeros_like(goal), goal @ goal, goal / (goal @ goal).sqrt().clamp(min=1)
     for _ in range(_STEPS_TO_CONVERGE):
-        xy, is_reached = _newton_step(xy, target.detach(), distortion.detach(), **settings)
+        onward, new_error = _newton_step(xy + step, goal, distortion.detach(), **settings)
+        is_better = new_error <= error
+        xy, error = (xy + step).where(is_better, xy), new_error.where(is_better, error)
+        step = onward.where(is_better, step / 2)
+    is_reached = error < torch.finfo(xy.dtype).eps * (1 + goal @ goal) / 64
     # A pixel that is not reached must leave the gradient of a shared camera finite.
     xy, target = xy.where(is_reached, 0), target.where(is_reached, 0)
     for _ in range(_STEPS_TO_DIFFERENTIATE):
-        xy, _ = _newton_step(xy, target, distortion, **settings)
+        xy = xy + _newton_step(xy, target, distortion, **settings)[0]
     return xy, is_reached

@@ -105,3 +105,11 @@ def test_refusals():
         solve_pnp(points, pixels, K, weights=torch.ones(2))
     with pytest.raises(ValueError, match="K must have shape"):
         solve_pnp(points, pixels, K[0])
+
+
+def test_points_on_a_line_are_singular_though_float32_has_rounded_them():
+    points = torch.rand(100, 8, 1) * SO3.random(100)[:, :1] + torch.rand(100, 1, 3)
+    pixels = cameras.project(points + torch.tensor([0, 0, 4]), K.float()) + torch.randn(100, 8, 2)
+    solution = solve_pnp(points, pixels.requires_grad_(), K.float())
+    assert not solution.converged.any()
+    assert not torch.autograd.grad(solution.pose.sum(), pixels)[0].any()

@@ -147,6 +147,7 @@ def test_pieces_and_indefinite_information_warn_and_are_solved(tmp_path):
         ("VERTEX_SE2 2 nan 0 0", "line 3.*NaN"),
         ("VERTEX_SE2 2 x 0 0", "line 3.*'x' is not"),
         ("VERTEX_SE3:QUAT 2 0 0 0 0 0 0 1", "line 3.*follows records of SE2"),
+        ("VERTEX_SE2 2 1.5 1,000 0", "line 3.*'1,000' is not"),
         ("#" * 999, "max_bytes"),
     ],
 )
@@ -154,3 +155,11 @@ def test_a_fault_names_its_line(row, message, tmp_path):
     (path := tmp_path / "a").write_text(f"VERTEX_SE2 0 0 0 0\nVERTEX_SE2 1 1 0 0\n{row}")
     with pytest.raises(ValueError, match=message):
         read_g2o(path, max_bytes=500)
+
+
+def test_the_end_of_a_long_chain_follows_its_first_edge():
+    a, measured = torch.arange(2999), SE2.exp(torch.tensor([1.0, 0, 0])).repeat(2999, 1, 1)
+    edges = torch.stack([a, a + 1], 1)
+    graph = PoseGraph(SE2.identity(3000), edges, measured.requires_grad_(), torch.eye(3))
+    optimize_pose_graph(graph).poses[-1, 1, 2].backward()
+    assert measured.grad[0, 1, 2].item() == pytest.approx(1, abs=1e-3)

@@ -275,7 +275,7 @@ def test_refusals():
     for error, message, call in [
         (ValueError, "axis of length 1", lambda: Variable(torch.eye(4), SE3)),
         (IndexError, "3 is outside", lambda: poses[[0, 3]]),
-        (TypeError, "integers", lambda: poses[torch.ones(2)]),
+        (TypeError, "int64 or a boolean", lambda: poses[torch.ones(2)]),
         (TypeError, "made by torchlie.fuse", lambda: Term(torch.sub, poses)),
         (TypeError, "takes 3 arguments", lambda: Term(motion, poses)),
         (ValueError, "declared as SE3", lambda: Term(offset, poses, SE3.random(), group=SE3)),
@@ -290,3 +290,32 @@ def test_refusals():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e12])
+def test_units_do_not_matter(unit):
+    y = readings()
+    found, solution = fit(y, TIMES / unit, start=(1, 0.1 * unit))
+    assert solution.converged
+    torch.testing.assert_close(found / torch.tensor([1, unit]), fit(y)[0])
+
+
+def test_a_gauge_has_no_covariance_however_uneven_the_weights(system):
+    step, x = fuse(1, 1)(lambda a, b: b - a - 1), Variable(torch.zeros(6, 1))
+    solution = solve([Term(step, x[:-1], x[1:], weight=(3 * torch.randn(40, 5)).exp())])
+    assert solution.covariance(x, slice(None)).isnan().all()
+
+
+def test_a_scale_that_is_left_free_does_not_spoil_the_gradient():
+    @fuse(2, 2, ())
+    def bearing(a, b, angle):
+        return torch.atan2(*(b - a)) - angle
+
+    places, (i, j) = torch.randn(5, 2) + 3 * torch.arange(5.0)[:, None], torch.triu_indices(5, 5, 1)
+
+    def shape(errors):
+        points, angles = Variable(places, frozen=0), bearing(places[i], places[j], errors)
+        found = solve([Term(bearing, points[i], points[j], angles)])[points] - places[0]
+        return found / found.norm()
+
+    assert gradcheck(shape, (0.01 * torch.randn(10)).requires_grad_())

@@ -73,8 +73,10 @@ def read_g2o(path: str | os.PathLike[str], *, max_bytes: int = 2**29) -> PoseGra
 
 def _parse(data: bytes) -> tuple[Any, list[_Row], list[_Row], list[_Row]]:
     group, rows = None, ([], [], [])  # type: ignore[var-annotated]
-    for number, line in enumerate(as_text(data), 1):
-        if not (fields := _fields(line)):
+    lines = [*as_text(data)]
+    has_points = any(re.match(r"[^#%/]*\d\.\d", line) for line in lines)
+    for number, line in enumerate(lines, 1):
+        if not (fields := _fields(line, has_points)):
             continue
         tag, record = fields[0].upper(), _RECORDS.get(fields[0].upper())
         if tag == "FIX":
@@ -96,13 +98,15 @@ def _parse(data: bytes) -> tuple[Any, list[_Row], list[_Row], list[_Row]]:
     return group, *rows
 
 
-def _fields(line: str) -> list[str]:
-    """Commas that follow the record's name separate fields, and others are decimal marks."""
+def _fields(line: str, has_points: bool) -> list[str]:
+    """Commas that follow the record's name separate fields, and others may be decimal marks."""
     line = re.sub(r"(#|%|//).*", "", line) if "#" in line or "%" in line or "/" in line else line
     for mark in "\"';\ufeff\x1a":
         line = line.replace(mark, " ")
     if "," in line:
-        line = line.replace(",", " " if re.match(r"\s*[^\s,]*\s*,", line) else ".")
+        line = line.replace(
+            ",", " " if re.match(r"\s*[^\s,]*\s*,", line) else "," if has_points else "."
+        )
     return line.replace("−", "-").split()
 
 

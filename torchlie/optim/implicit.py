@@ -14,7 +14,8 @@ from torch import Tensor
 from .levenberg import LEAST_DAMPING, Outcome
 from .problem import Problem
 
-_MOST_PRODUCTS = 200
+_MOST_PRODUCTS = 500
+_PATIENCE = 25  # products without progress
 
 
 class AtTheMinimum(torch.autograd.Function):
@@ -91,7 +92,7 @@ def _gradients(
             added = damping.clamp(max=LEAST_DAMPING[state.dtype]).unsqueeze(1) * diagonal
             solver = problem.factorise(state, diagonal + added)
             multipliers = _conjugate_gradients(
-                lambda x: torch.autograd.grad(gradient, step, x, retain_graph=True)[0] + added * x,
+                lambda x: torch.autograd.grad(gradient, step, x, retain_graph=True)[0],
                 lambda x: solver(x.unsqueeze(-1)).squeeze(-1),
                 pull,
                 accuracy,
@@ -106,10 +107,13 @@ def _conjugate_gradients(
     b: Tensor,
     accuracy: float,
 ) -> Tensor:
-    """For each row of (P, n). Short of a minimum the matrix may be indefinite: then it stops."""
-    direction = first = precondition(b)
-    x, residual, size = torch.zeros_like(b), b, (b * first).sum(1, keepdim=True)
-    enough, is_going = accuracy**2 * size, size > 0
+    """For each row of (P, n), the best estimate on the way.
+
+    Along a gauge, or short of a minimum, there may be no solution. Then it is the preconditioner's.
+    """
+    direction = best = precondition(b)
+    x, residual, size = torch.zeros_like(b), b, (b * best).sum(1, keepdim=True)
+    least, enough, is_going, waited = size / 4, accuracy**2 * size, size > 0, 0
     for _ in range(_MOST_PRODUCTS):
         image = multiply(direction)
         curvature = (direction * image).sum(1, keepdim=True)
@@ -118,8 +122,11 @@ def _conjugate_gradients(
         x, residual = x + length * direction, residual - length * image
         corrected = precondition(residual)
         size, before = (residual * corrected).sum(1, keepdim=True), size
+        is_best = size < least
+        best, least = x.where(is_best, best), size.where(is_best, least)
         is_going &= size > enough
-        if not is_going.any():
+        waited = 0 if is_best.any() else waited + 1
+        if waited > _PATIENCE or not is_going.any():
             break
         direction = (corrected + size / before * direction).where(is_going, 0)
-    return x.where(x.any(1, keepdim=True), first)
+    return best

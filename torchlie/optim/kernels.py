@@ -88,7 +88,8 @@ class TermKernels:
             slope = weight.masked_fill(weight < 0, torch.nan)  # it has no least cost
             square = slope * square
         if self.loss is not None:
-            square, robust_slope = self.loss.rho(square, extras.pop(0))
+            scale = extras.pop(0)
+            square, robust_slope = self.loss.rho(square, scale.where(scale > 0, torch.nan))
             slope = slope * robust_slope
         return square / 2, slope, information
 

@@ -89,7 +89,7 @@ def minimise(
     iterations = state.new_zeros(count, dtype=torch.int64)
     control = state.new_tensor([LEAST_DAMPING[state.dtype], 2]).expand(count, 2)
     result = Outcome(values, state, converged, iterations, control[:, 0].clone())
-    resolution, active = _resolution(problem, values), torch.arange(count, device=state.device)
+    resolution, active = _resolution(problem, values, 1), torch.arange(count, device=state.device)
     is_large = count == 1 and isinstance(problem.structure.system, Sparse)
     kept, last_gain = None, math.inf
 
@@ -114,6 +114,8 @@ def minimise(
             for new, old in zip([new_state, *tried], [state, *values], strict=True):
                 new[worse] = old[worse]
         values, state = tried, new_state
+        if None in problem.groups:  # vectors have no size but that which they reach
+            resolution = resolution.maximum(_resolution(problem, values, 0))
         if progress is not None:
             progress(iteration, state[:, -1])
         if not done and iteration < max_iterations:
@@ -155,13 +157,14 @@ def _over_the_ridge(
     return values, state
 
 
-def _resolution(problem: Problem, values: Sequence[Tensor]) -> Tensor:
+def _resolution(problem: Problem, values: Sequence[Tensor], for_zeros: float) -> Tensor:
     """(P, n): the square of how far rounding moves each unknown."""
     structure, first = problem.structure, values[0]
     sizes = first.new_ones(len(first), structure.n + 1)
     for group, value, columns in zip(problem.groups, values, structure.columns, strict=True):
         if group is None:
-            sizes[:, columns] = 1 + value.abs()
+            typical = value.abs().mean(1, keepdim=True)
+            sizes[:, columns] = value.abs() + typical.masked_fill(typical == 0, for_zeros)
         elif group.matrix_size > group.dim:
             sizes[:, columns[:, : group.dim]] = value.abs().amax((2, 3)).unsqueeze(-1)
     return (_ROUNDING * torch.finfo(first.dtype).eps * sizes[:, :-1]).square()

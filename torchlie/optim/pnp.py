@@ -13,7 +13,7 @@ from .._weights import checked_weights, is_tame
 from ..autograd.fuse import fuse
 from ..groups import SE3, SO3
 from .losses import Loss
-from .solving import solve
+from .solving import solve_checked
 from .terms import Term, Variable
 
 _FEWEST_POINTS = 4
@@ -90,7 +90,7 @@ def solve_pnp(
         count=count,
         model=model,
     )
-    solution = solve([term], tolerance=None if dtype == torch.float64 else 1e-9)
+    solution = solve_checked([term], precision=dtype)
 
     def covariance() -> Tensor:
         carry = SE3.adjoint(SE3.inverse(centred_T_object))

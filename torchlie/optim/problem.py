@@ -14,8 +14,8 @@ from .kernels import TermKernels
 from .structure import Structure
 
 # What is left of a diagonal entry once the other unknowns have had their say, as a share of it,
-# below which the unknown counts as undetermined.
-_UNDETERMINED = {torch.float64: 1e-13, torch.float32: 1e-6}
+# below which the unknown counts as undetermined: by the arithmetic, or by data that were rounded.
+_UNDETERMINED, _UNDETERMINED_BY_FLOAT32_DATA = {torch.float64: 1e-13, torch.float32: 1e-6}, 1e-11
 
 
 class Slot(NamedTuple):
@@ -88,21 +88,21 @@ class Problem(NamedTuple):
         system = self.structure.system
         return system.factorise(state[:, : system.size], diagonal)
 
-    def is_sound(self, state: Tensor) -> Tensor:
+    def is_sound(self, state: Tensor, dtype: torch.dtype) -> Tensor:
         """Whether a problem is finite, and determines each element once the others are given.
 
         What is free only for several elements together is a gauge, and does no harm.
         """
         is_sound = state[:, : self.structure.spare].sum(1).add(state[:, -1]).isfinite()
+        least = max(
+            _UNDETERMINED[state.dtype], _UNDETERMINED_BY_FLOAT32_DATA * (dtype.itemsize < 8)
+        )
         for places in self.structure.blocks:
             blocks = state.index_select(1, places.view(-1)).unflatten(1, places.shape)
             diagonal = blocks.diagonal(0, -2, -1)
-            solver = cholesky_solver(blocks, diagonal * (1 - _UNDETERMINED[state.dtype]))
+            solver = cholesky_solver(blocks, diagonal * (1 - least))
             is_sound &= solver(diagonal.unsqueeze(-1)).sum((1, 2, 3)).isfinite()
         return is_sound
-
-    def is_determined(self, variances: Tensor, diagonal: Tensor) -> Tensor:
-        return (variances > 0) & (variances * diagonal * _UNDETERMINED[diagonal.dtype] < 1)
 
 
 def _chosen(values: Tensor, indices: Tensor | slice) -> Tensor:

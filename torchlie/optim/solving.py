@@ -17,6 +17,7 @@ from .structure import SlotKey, VariableKey, structure_of
 from .terms import Indices, Pick, Term, Variable
 
 _FLOAT64, _NARROWER = Tolerances(1e-10, 1e-20), Tolerances(1e-9, 1e-9)  # by the inputs' dtype
+_MARGIN = 16  # by which a variance must exceed what rounding does to it
 _MOST_ENTRIES_AT_ONCE = 2**24  # of the columns that covariances are taken from
 
 
@@ -65,11 +66,13 @@ class Solution:
             units = (torch.arange(n, device=state.device)[:, None] == some.view(-1)).to(state.dtype)
             solved = torch.nn.functional.pad(solver(units.expand(len(state), -1, -1)), (0, 0, 0, 1))
             own = torch.arange(some.numel(), device=state.device).view(-1, 1, dof)
-            blocks.append(solved[:, some[..., None], own])
+            block = solved[:, some[..., None], own]
+            # How far a rounding of the diagonal would move each variance. Along a gauge it is all.
+            doubts = (diagonal.unsqueeze(-1) * solved[:, :n].square()).sum(1)[:, own[:, 0]]
+            margin = _MARGIN * torch.finfo(state.dtype).eps * doubts
+            is_known = (block.diagonal(0, -2, -1) > margin).all(-1)
+            blocks.append(((block + block.mT) / 2).where(is_known[..., None, None], torch.nan))
         block = torch.cat(blocks, 1)
-        diagonal = torch.nn.functional.pad(diagonal, (0, 1))[:, columns]
-        is_known = problem.is_determined(block.diagonal(0, -2, -1), diagonal).all(-1)
-        block = ((block + block.mT) / 2).where(is_known[..., None, None], torch.nan)
         is_frozen = torch.from_numpy(variable._frozen).to(state.device)[chosen]
         block = block.masked_fill(is_frozen[:, None, None], 0)
         return block.reshape(*self._batch, *indices.shape, dof, dof).to(self._dtype)
@@ -103,7 +106,17 @@ def solve(
         raise ValueError(f"max_iterations must be an integer, 0 or more, got {max_iterations!r}")
     if tolerance is not None and not 0 <= tolerance < math.inf:
         raise ValueError(f"tolerance must be finite and not negative, got {tolerance}")
+    return solve_checked(terms, max_iterations, tolerance, progress)
 
+
+def solve_checked(
+    terms: Sequence[Term],
+    max_iterations: int = 50,
+    tolerance: float | None = None,
+    progress: bool | Callable[[int, Tensor], None] = False,
+    precision: torch.dtype | None = None,
+) -> Solution:
+    """``precision`` is the dtype that the data had, if the caller has widened them."""
     variables = [
         *dict.fromkeys(x.variable for t in terms for x in t._arguments if isinstance(x, Pick))
     ]
@@ -112,7 +125,7 @@ def solve(
     ]
     check_same_device("solve", tensors)
     dtype = promoted_dtype(x for x in tensors if x.is_floating_point())
-    default = _FLOAT64 if dtype == torch.float64 else _NARROWER
+    default = _FLOAT64 if (precision or dtype) == torch.float64 else _NARROWER
     batches = [broadcast_batches(term._where, term._batches) for term in terms]
     batch = broadcast_batches("solve", [each[:-1] for each in batches])
     problem, initial = _flattened(
@@ -124,7 +137,7 @@ def solve(
         tolerances = default if tolerance is None else Tolerances(tolerance, tolerance)
         report = _print_progress if progress is True else progress or None
         outcome = minimise(problem, start, max_iterations, tolerances, report)
-        is_sound = problem.is_sound(outcome.state)
+        is_sound = problem.is_sound(outcome.state, precision or dtype)
         outcome = outcome._replace(converged=outcome.converged & is_sound)
     # A gradient is no more exact than the place where it is taken.
     accuracy = min(1e-4, max(1e-10, math.sqrt(tolerances.stop)))

@@ -20,7 +20,8 @@ Indices = int | slice | Sequence[int] | Tensor
 class Variable:
     """N unknown elements of ``group``, (*problems, N, n, n), or else vectors, (*problems, N, k).
 
-    ``frozen`` indexes those that stay as they are given. Gradients reach only those.
+    ``frozen`` indexes those that stay as they are given, as do any that no term touches.
+    Gradients reach only those.
     """
 
     def __init__(
@@ -61,9 +62,9 @@ class Variable:
         indices = np.asarray(index.cpu() if isinstance(index, Tensor) else index)
         if indices.dtype == bool and indices.shape == (self._count,):
             return np.flatnonzero(indices)
-        if indices.dtype.kind not in "iu" and indices.size:
+        if (indices.dtype.kind not in "iu" or indices.dtype == np.uint8) and indices.size:
             raise TypeError(
-                f"a Variable takes integers or a mask (N,) as indices, got {indices.dtype}"
+                f"a Variable takes int64 or a boolean mask (N,) as indices, got {indices.dtype}"
             )
         indices = indices.astype(np.int64)
         if (outside := (indices < -self._count) | (indices >= self._count)).any():
