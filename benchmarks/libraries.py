@@ -3,6 +3,7 @@
 Nothing is imported until it is asked for: Meta's package has our import name.
 """
 
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+DATA = Path(os.environ.get("TORCHLIE_DATA", Path(__file__).parents[2] / "shared")) / "data"
 META_FOLDER = Path(sys.prefix) / "meta-torchlie"  # where the Makefile puts it
 THESEUS_FOLDER = Path(sys.prefix) / "theseus"
 RELEASED_FOLDER = Path(sys.prefix) / "released-torchlie"  # likewise, the commit below

@@ -1,6 +1,5 @@
 """PnP, pose graphs and bundle adjustment beside OpenCV, GTSAM and Theseus."""
 
-import os
 import resource
 import subprocess
 import sys
@@ -15,12 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .libraries import OURS
+from .libraries import DATA, OURS
 from .steps import Pass, Step, poses, uniform
 from .tables import markdown
 from .worker import Worker
 
-DATA = Path(os.environ.get("TORCHLIE_DATA", Path(__file__).parents[2] / "shared")) / "data"
 _FOCAL_LENGTH = 600.0
 _BUNDLE_COST = 13_380
 

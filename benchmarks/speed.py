@@ -25,6 +25,7 @@ from .libraries import (
     PYTORCH_PEERS,
     TORCH_BACKEND,
 )
+from .motion import MOTION
 from .solvers import SOLVERS, scaling_table
 from .steps import STEPS, Step
 from .tables import describe_machine, markdown
@@ -39,7 +40,7 @@ OTHERS = [("SE3", op) for op in ("compose", "inverse", "act")] + [
 ]
 Times = dict[tuple[str, str, int], dict[str, float]]
 Workers = Callable[[str], Worker]
-TABLES = ("steps", "solvers", "se3", "operations", "costs", "start-up")
+TABLES = ("steps", "solvers", "motion", "se3", "operations", "costs", "start-up")
 
 _START_UP = """
 import time, torch
@@ -97,8 +98,8 @@ def steps_table(workers: Workers, steps: list[Step]) -> str:
     for step in steps:
         rivals = [r for r in step.rivals if r not in FOLDERS or FOLDERS[r].exists()]
         for case in step.cases if rivals else ():
-            if isinstance(case, Path) and not case.exists():
-                print(f"{case} is absent: set TORCHLIE_DATA to the folder that holds data/")
+            if isinstance(file := step.needs or case, Path) and not file.exists():
+                print(f"{file} is absent: set TORCHLIE_DATA to the folder that holds data/")
                 continue
             entrants, name = [OURS, *rivals], case.stem if isinstance(case, Path) else f"{case:,}"
             times = timed(workers, entrants, step.rounds, worker.prepare_step, step.prepare, case)
@@ -207,6 +208,7 @@ def main() -> None:
     makers = {
         "steps": lambda: steps_table(workers, STEPS),
         "solvers": lambda: f"{steps_table(workers, SOLVERS)}\n\n{scaling_table()}",
+        "motion": lambda: steps_table(workers, MOTION),
         "se3": lambda: se3_table(workers, batches, output),
         "operations": lambda: operations_table(workers, batches),
         "costs": lambda: cost_table(workers),

@@ -22,6 +22,7 @@ class Step(NamedTuple):
     rivals: tuple[str, ...]
     cases: tuple[int | Path, ...]  # batch sizes, or files
     rounds: int = 7
+    needs: Path | None = None  # a file for all cases
 
 
 def uniform(*shape: int) -> Tensor:

@@ -108,3 +108,14 @@ def test_bundle_adjustment_of_a_ladybug_problem(example):
 def test_a_network_learns_to_distrust_wrong_matches(example):
     variables, _ = example("learn_weights.py")
     assert variables["learned"].median() < variables["uniform"].median() / 4
+
+
+def test_inverse_kinematics_reaches_its_targets(example):
+    variables, _ = example("inverse_kinematics.py")
+    assert (variables["errors"] < 1e-4).float().mean() > 0.9
+
+
+def test_diffusion_finds_every_mode(example):
+    variables, _ = example("diffuse_rotations.py", "400")
+    assert variables["angles"].median() < 0.4
+    assert variables["shares"].min() > 0.1

@@ -12,7 +12,7 @@ from .backends.selection import use_backend
 from .groups import SE2, SE3, SO2, SO3, LieGroup, Sim3
 
 if TYPE_CHECKING:
-    from . import cameras, filters, nn, optim, trajectory
+    from . import cameras, distributions, filters, imu, kinematics, nn, optim, splines, trajectory
 
 __version__ = "0.2.0"
 
@@ -29,10 +29,14 @@ __all__ = [
     "align_points",
     "autograd",
     "cameras",
+    "distributions",
     "filters",
     "fuse",
+    "imu",
+    "kinematics",
     "nn",
     "optim",
+    "splines",
     "trajectory",
     "use_backend",
 ]

@@ -1,6 +1,5 @@
 """A pose with a full covariance in its tangent space."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from .._checks import widened
 from ..autograd.fuse import fuse
+from ..distributions.tangent import TangentNormal, gaussian_nll, squared_mahalanobis
 from ..groups import SE3, LieGroup
 from .heads import PoseHead, Representation
 from .losses import PoseLoss
@@ -16,21 +16,6 @@ from .twists import scaled
 
 # Standard deviations stay within e^±this of the head's scales, so that nothing overflows.
 _LOG_STD_RANGE = 15.0
-
-
-@fuse("group", ("group.dof", "group.dof"), "group")
-def squared_mahalanobis(
-    pose: Tensor, scale_tril: Tensor, target: Tensor, *, group: type[LieGroup]
-) -> Tensor:
-    return torch.linalg.solve(scale_tril, group.minus(target, pose)).square().sum()
-
-
-@fuse("group", ("group.dof", "group.dof"), "group")
-def gaussian_nll(
-    prediction: Tensor, scale_tril: Tensor, target: Tensor, *, group: type[LieGroup]
-) -> Tensor:
-    distance = squared_mahalanobis(prediction, scale_tril, target, group=group)
-    return (distance + group.dof * math.log(math.tau)) / 2 + scale_tril.diagonal().log().sum()
 
 
 @fuse("size", (), ())
@@ -64,6 +49,10 @@ class PoseGaussian(NamedTuple):
     def squared_mahalanobis(self, target: Tensor, group: type[LieGroup] = SE3) -> Tensor:
         """Of batch shape; chi-squared with ``dof`` degrees of freedom if well calibrated."""
         return squared_mahalanobis(widened(self.pose), self.scale_tril, target, group=group)
+
+    def distribution(self, group: type[LieGroup] = SE3) -> TangentNormal:
+        """To draw samples from, or for a density on the group."""
+        return TangentNormal(self.pose, self.scale_tril, group, validate_args=False)
 
 
 class GaussianPoseHead(GroupModule):

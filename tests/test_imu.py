@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import torch
+from torch.autograd import gradcheck
+
+from torchlie import SE3, SO3
+from torchlie.imu import preintegrate
+
+from . import oracles
+from .helpers import real_file
+
+
+def readings(*shape):
+    gyro, accel = torch.randn(2, *shape, 3, dtype=torch.float64)
+    return gyro, 5 * accel, 0.05 + 0.1 * torch.rand(shape, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 7, 70])
+@pytest.mark.parametrize("rate", [0, 1, 30])
+def test_the_motion_is_a_product_of_matrix_exponentials(count, rate, dtype):
+    gyro, accel, dt = readings(2, count)
+    generators, whole = torch.zeros(2, count, 5, 5).double(), torch.eye(5).double().expand(2, 5, 5)
+    generators[..., :3, :3], generators[..., :3, 3] = oracles.hat(SO3, rate * gyro), accel
+    generators[..., 3, 4] = 1
+    for step in (dt[..., None, None] * generators).matrix_exp().unbind(1):
+        whole = whole @ step
+    found = preintegrate((rate * gyro).to(dtype), accel.to(dtype), dt.to(dtype))
+    expected = (whole[:, :3, :3], whole[:, :3, 3], whole[:, :3, 4], whole[:, 3, 4])
+    tolerance = 500 * torch.finfo(dtype).eps
+    torch.testing.assert_close(
+        found[:4], [x.to(dtype) for x in expected], atol=tolerance, rtol=tolerance
+    )
+    assert found.covariance is None
+
+
+def test_the_covariance_is_that_of_many_noisy_runs():
+    gyro, accel, dt = readings(11)
+    noises = torch.tensor([[1, 2, 3], [9, 4, 2]], dtype=torch.float64) * 1e-3
+    clean = preintegrate(gyro, accel, dt, *noises)
+    shakes = noises[:, None, None] * torch.randn(2, 20_000, 11, 3) / dt[:, None].sqrt()
+    noisy = preintegrate(gyro + shakes[0], accel + shakes[1], dt)
+    errors = [SO3.minus(noisy.rotation, clean.rotation), noisy[1] - clean[1], noisy[2] - clean[2]]
+    white = torch.linalg.solve(torch.linalg.cholesky(clean.covariance), torch.cat(errors, 1).T)
+    torch.testing.assert_close(white.cov(), torch.eye(9).double(), atol=0.04, rtol=0)
+
+
+def test_gradcheck_and_padding():
+    gyro, accel, dt = readings(3)
+    gyro[0], gyro[1] = 0, 20 * gyro[1]
+
+    def layer(gyro, accel, dt, noise):
+        motion = preintegrate(gyro, accel, dt, noise, 0.5)
+        return *motion.predict(torch.eye(4).double(), accel[0], (0, 0, -9.81)), motion.covariance
+
+    inputs = [x.requires_grad_() for x in (gyro, accel, dt, torch.tensor(0.3).double())]
+    assert gradcheck(layer, inputs)
+    padded = [torch.cat([x, torch.full((2, 3), torch.nan)]) for x in (gyro, accel)]
+    found = layer(*padded, torch.cat([dt, torch.zeros(2)]), inputs[3])
+    torch.testing.assert_close(found, layer(*inputs))
+
+
+def test_euroc_ends_as_near_the_truth_as_gtsam():
+    tables = [real_file(f"data/euroc/V1_02_{name}.csv") for name in ("imu_40s", "groundtruth_38s")]
+    imu, truth = (torch.from_numpy(np.loadtxt(path, delimiter=",")) for path in tables)
+    states = truth[::200][:38]
+    first = (imu[:, 0] - states[:-1, :1]).abs().argmin(1)
+    windows = imu[first[:, None] + torch.arange(200)]
+    gyro, accel = (windows[..., 1:] - states[:-1, None, 11:]).split(3, -1)
+    poses = SE3.from_translation_quaternion(states[:, 1:4], states[:, 4:8], order="wxyz")
+    ends, _ = preintegrate(gyro, accel, 0.005).predict(poses[:-1], states[:-1, 8:11], [0, 0, -9.81])
+    errors = poses[1:].inverse() @ ends
+    metres, degrees = (
+        errors[:, :3, 3].norm(dim=1),
+        oracles.log(SE3, errors)[:, 3:].norm(dim=1).rad2deg(),
+    )
+    assert round(metres.median().item(), 4) <= 0.0259
+    assert round(degrees.median().item(), 3) <= 0.081
+
+
+def test_compile():
+    inputs = [x.float() for x in readings(2, 9)]
+    compiled = torch.compile(preintegrate, fullgraph=True, backend="aot_eager")
+    torch.testing.assert_close(compiled(*inputs), preintegrate(*inputs))
+
+
+def test_refusals():
+    gyro, accel, dt = readings(5)
+    with pytest.raises(ValueError, match=r"dt must be a number or broadcast to \(5,\)"):
+        preintegrate(gyro, accel, dt[:, None])
+    with pytest.raises(TypeError, match="dt must have a floating-point"):
+        preintegrate(gyro, accel, dt.long())
+    with pytest.raises(ValueError, match="the same T"):
+        preintegrate(gyro, accel[:1], dt)
+    with pytest.raises(ValueError, match="accel_noise must be"):
+        preintegrate(gyro, accel, dt, accel_noise=torch.eye(3))
+    with pytest.raises(TypeError, match="gravity must be"):
+        preintegrate(gyro, accel, dt).predict(torch.eye(4), accel[0], 9.81)
