@@ -152,7 +152,7 @@ def _theseus_graph(start: Tensor, edges: Tensor, measured: Tensor, information: 
     return torch.no_grad()(lambda: layer.forward(inputs)[:0])
 
 
-def bundle(library: str, path: Path, is_tuned: bool = False) -> Pass:
+def bundle(library: str, path: Path) -> Pass:
     """Each stops at the first iteration under the cost."""
     if library == OURS:
         from examples.bundle_adjustment import adjust, read
@@ -171,8 +171,7 @@ def bundle(library: str, path: Path, is_tuned: bool = False) -> Pass:
         values.insert(key := gtsam.symbol("p", j), data.track(j).point3())
         for i, pixel in data.track(j).measurements:
             graph.add(gtsam.GeneralSFMFactorCal3Bundler(pixel, noise, i, key))
-    kind = gtsam.LevenbergMarquardtParams
-    settings = kind.CeresDefaults() if is_tuned else kind()
+    settings = gtsam.LevenbergMarquardtParams.CeresDefaults()  # its own defaults stall far above
     settings.setErrorTol(_BUNDLE_COST)
 
     def step() -> Sequence[Tensor]:
@@ -230,12 +229,5 @@ SOLVERS = [
         tuple(DATA / f"graphs/{name}.g2o" for name in _GRAPHS),
         3,
     ),
-    Step("bundle adjustment", bundle, ("GTSAM",), _LADYBUG, 1),
-    Step(
-        "the same, GTSAM with its Ceres settings",
-        partial(bundle, is_tuned=True),
-        ("GTSAM",),
-        _LADYBUG,
-        3,
-    ),
+    Step("bundle adjustment", bundle, ("GTSAM",), _LADYBUG, 3),
 ]

@@ -10,7 +10,7 @@ from .._checks import check_float_tensor, widened
 from ..autograd.fuse import fuse
 from ..groups import SE3, SO2, SO3
 
-_NODES_IN_A_PIECE = 32
+_NODES_IN_A_PIECE = 16
 _PRODUCTS: dict[tuple[int, ...], Any] = {(2, 2): SO2, (3, 3): SO3, (4, 4): SE3, (3, 4): SE3}
 
 
