@@ -1,3 +1,4 @@
+import copy
 import math
 
 import mpmath
@@ -161,3 +162,10 @@ def test_refusals():
         TangentNormal(torch.eye(4), EYE)
     with pytest.raises(ValueError, match="value must have shape"):
         IsotropicGaussian(EYE, 1.0).score(AXIS)
+    with pytest.raises(ValueError, match="value is not in SO3"):
+        IsotropicGaussian(EYE, 1.0, validate_args=True).log_prob(-EYE)
+
+
+def test_parameters_are_broadcast_and_can_be_copied():
+    distribution = IsotropicGaussian(torch.nn.Parameter(SO3.random(4)), 0.3)
+    assert copy.deepcopy(distribution).expand((2, 4)).scale.shape == (2, 4)

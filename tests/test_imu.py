@@ -95,3 +95,13 @@ def test_refusals():
         preintegrate(gyro, accel, dt, accel_noise=torch.eye(3))
     with pytest.raises(TypeError, match="gravity must be"):
         preintegrate(gyro, accel, dt).predict(torch.eye(4), accel[0], 9.81)
+
+
+def test_steps_of_no_time_or_backwards_and_half_precision():
+    gyro, accel, dt = readings(3)
+    dt = (dt * torch.tensor([1, 0, -3])).requires_grad_()
+    assert gradcheck(lambda dt: preintegrate(gyro, accel, dt)[:4], dt)
+    assert (preintegrate(gyro, accel, dt, 0.1, 0.1).covariance.diagonal() > 0).all()
+    narrow = preintegrate(gyro.half(), accel.half(), np.float32(0.005), np.float32(1e-4), 1e-3)
+    assert narrow.rotation.dtype == torch.float16
+    assert (narrow.covariance.diagonal() > 0).all()

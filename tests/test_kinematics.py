@@ -45,6 +45,7 @@ def test_compose_tree_in_any_order(group, count):
     local = group.random(3, count, dtype=torch.float64)
     expected = torch.stack([down_the_tree(local, parents, node) for node in range(count)], 1)
     torch.testing.assert_close(compose_tree(local, torch.tensor(parents)), expected)
+    torch.testing.assert_close(compose_tree(local, [*torch.tensor(parents).numpy()]), expected)
 
 
 def test_compose_tree_has_gradients_compiles_and_refuses():
@@ -159,3 +160,12 @@ def test_a_faulty_file_is_named(load, joints, message):
 def test_no_entity_is_expanded(load, doctype):
     with pytest.raises(ValueError, match="entities"):
         load(["&x;"], before=f"<!DOCTYPE robot {doctype}>")
+
+
+def test_names_are_read_in_the_declared_encoding_or_refused(load):
+    arm = (["плечо", "кисть"], joint("j", "плечо", "кисть"))
+    tree = load(*arm, before="<?xml version='1.0' encoding='windows-1251'?>", encoding="cp1251")
+    assert tree.link_names == arm[0]
+    with pytest.raises(ValueError, match="save the file as UTF-8"):
+        load(*arm, encoding="cp1251")
+    assert load("a", "<!-- плечо -->", encoding="cp1251").link_names == ["a"]

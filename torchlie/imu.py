@@ -1,8 +1,10 @@
 """Preintegration: what an inertial unit's readings say of a motion, whatever its start."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,7 +43,7 @@ class Preintegration(NamedTuple):
 
         Velocity and gravity are in the world's frame: with z up, gravity is (0, 0, -9.81).
         """
-        if isinstance(gravity, list | tuple):
+        if isinstance(gravity, list | tuple | np.ndarray):
             gravity = self.velocity.new_tensor(gravity)
         return predict(pose, velocity, gravity, *self[:4])
 
@@ -71,14 +73,20 @@ def preintegrate(
             stretches = torch.nn.functional.pad(stretches, (0, 0, 0, missing))
         groups = stretches.unflatten(-2, ((count + missing) // radix, radix))
         stretches = _joined(groups, radix=radix, size=size)
-    results = [x.to(dtype) for x in _unpacked(stretches.squeeze(-2), size=size)]
-    return Preintegration._make([*results, None][:5])
+    results: list[Any] = [*_unpacked(stretches.squeeze(-2), size=size), None]
+    # Half precision would round a variance to zero.
+    return Preintegration._make([*(x.to(dtype) for x in results[:4]), results[4]])
 
 
 def _on_each_axis(noise: Tensor | float | None, like: Tensor) -> Tensor:
     if not isinstance(noise, Tensor):
-        return like.new_full((3,), noise or 0)
+        return like.new_full((3,), float(noise or 0))
     return noise.expand(*noise.shape[:-1], 3)
+
+
+def _increments(gyro: Tensor, accel: Tensor, dt: Tensor) -> Tensor:
+    readings = torch.cat([gyro, accel])
+    return dt * readings.where((dt != 0) | readings.isfinite(), 0)  # padding may be NaN
 
 
 @fuse(6, ())
@@ -95,7 +103,7 @@ def _held(increments: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
 
 @fuse(3, 3, ())
 def _sample(gyro: Tensor, accel: Tensor, dt: Tensor) -> Tensor:
-    turn, shift = _held((dt * torch.cat([gyro, accel])).where(dt != 0, 0), dt)
+    turn, shift = _held(_increments(gyro, accel, dt), dt)
     return torch.cat([turn.flatten(), shift, dt[None]])
 
 
@@ -103,11 +111,11 @@ def _sample(gyro: Tensor, accel: Tensor, dt: Tensor) -> Tensor:
 def _noisy_sample(
     gyro: Tensor, accel: Tensor, dt: Tensor, gyro_noise: Tensor, accel_noise: Tensor
 ) -> Tensor:
-    increments = (dt * torch.cat([gyro, accel])).where(dt != 0, 0)
+    increments = _increments(gyro, accel, dt)
     _, (_, of_shift) = _held.jacobians(increments, dt)
     of_turn = torch.nn.functional.pad(SO3.right_jacobian(increments[:3]), (0, 3))
     root = torch.cat([of_turn, of_shift]) * torch.cat([gyro_noise, accel_noise])
-    return torch.cat([_sample(gyro, accel, dt), dt * (root @ root.T)[_lower()]])
+    return torch.cat([_sample(gyro, accel, dt), dt.abs() * (root @ root.T)[_lower()]])
 
 
 @fuse(("radix", "size"))
@@ -174,7 +182,7 @@ def _checked(gyro: Tensor, accel: Tensor, dt: Tensor | float, *noises: object) -
         )
     readings = (*broadcast_batches(where, [gyro.shape[:-1], accel.shape[:-1]]), 3)
     for name, value in zip(("dt", "gyro_noise", "accel_noise"), (dt, *noises), strict=True):
-        if isinstance(value, int | float) or (value is None and name != "dt"):
+        if isinstance(value, int | float | Real) or (value is None and name != "dt"):
             continue
         check_float_tensor(where, name, value)
         assert isinstance(value, Tensor)

@@ -1,7 +1,7 @@
 """What distributions on a group share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -16,30 +16,32 @@ class AroundAnElement(Distribution):
 
     has_rsample = True
     support = constraints.independent(constraints.real, 2)
+    _spread: ClassVar[tuple[str, int]]  # that parameter's name, and its own number of axes
+
+    loc: Tensor
 
     def __init__(
-        self,
-        loc: Tensor,
-        spread: Tensor,
-        rank: int,
-        group: type[LieGroup],
-        validate_args: bool | None,
+        self, loc: Tensor, spread: Tensor, group: type[LieGroup], validate_args: bool | None
     ) -> None:
-        where = type(self).__name__
+        where, rank = type(self).__name__, self._spread[1]
         check_element(where, "loc", group, loc)
         check_same_device(where, [loc, spread])
         batch = broadcast_batches(where, [loc.shape[:-2], spread.shape[: spread.dim() - rank]])
-        self.loc, self.group = loc.expand(*batch, -1, -1), group
-        event = torch.Size([group.matrix_size] * 2)
-        super().__init__(torch.Size(batch), event, validate_args)
+        # torch validates by default, which for elements would be most of a call.
+        self.group, self._validates_elements = group, bool(validate_args)
+        if validate_args:
+            group.validate(loc, name="loc")
+        self._broadcast(loc, spread, batch)
+        super().__init__(torch.Size(batch), torch.Size([group.matrix_size] * 2), validate_args)
+
+    def _broadcast(self, loc: Tensor, spread: Tensor, batch: Sequence[int]) -> None:
+        self.loc = _expanded(loc, batch, 2)
+        setattr(self, self._spread[0], _expanded(spread, batch, self._spread[1]))
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Any:
         expanded = _instance or object.__new__(type(self))
-        vars(expanded).update(
-            vars(self),
-            loc=self.loc.expand(*batch_shape, -1, -1),
-            _batch_shape=torch.Size(batch_shape),
-        )
+        vars(expanded).update(vars(self), _batch_shape=torch.Size(batch_shape))
+        expanded._broadcast(self.loc, getattr(self, self._spread[0]), batch_shape)
         return expanded
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
@@ -51,4 +53,12 @@ class AroundAnElement(Distribution):
 
     def _checked(self, value: Tensor) -> Tensor:
         check_element(type(self).__name__, "value", self.group, value)
+        if self._validates_elements:
+            self.group.validate(value, name="value")
         return value
+
+
+def _expanded(x: Tensor, batch: Sequence[int], rank: int) -> Tensor:
+    """A leaf stays one if it can, so that it may be copied."""
+    shape = (*batch, *x.shape[x.dim() - rank :])
+    return x if x.shape == shape else x.expand(shape)

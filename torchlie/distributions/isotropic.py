@@ -37,16 +37,17 @@ class IsotropicGaussian(AroundAnElement):
     """
 
     arg_constraints: ClassVar = {"scale": constraints.positive}
+    scale: Tensor
+    _spread = "scale", 0
 
     def __init__(
         self, loc: Tensor, scale: Tensor | float, validate_args: bool | None = None
     ) -> None:
         check_element("IsotropicGaussian", "loc", SO3, loc)
         if isinstance(scale, int | float | Real):
-            scale = loc.new_full((), scale, dtype=working_dtype(loc.dtype))
+            scale = loc.new_full((), float(scale), dtype=working_dtype(loc.dtype))
         check_float_tensor("IsotropicGaussian", "scale", scale)
-        self.scale = scale
-        super().__init__(loc, scale, 0, SO3, validate_args)
+        super().__init__(loc, scale, SO3, validate_args)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Rotations (..., 3, 3) to (...)."""

@@ -22,6 +22,8 @@ class TangentNormal(AroundAnElement):
     """
 
     arg_constraints: ClassVar = {"scale_tril": constraints.lower_cholesky}
+    scale_tril: Tensor
+    _spread = "scale_tril", 2
 
     def __init__(
         self,
@@ -30,9 +32,9 @@ class TangentNormal(AroundAnElement):
         group: type[LieGroup] = SE3,
         validate_args: bool | None = None,
     ) -> None:
-        Argument("scale_tril", ((group.dof, group.dof),)).check("TangentNormal", scale_tril)
-        self.scale_tril = scale_tril
-        super().__init__(loc, scale_tril, 2, group, validate_args)
+        where = f"TangentNormal(group={group.__name__})"
+        Argument("scale_tril", ((group.dof, group.dof),)).check(where, scale_tril)
+        super().__init__(loc, scale_tril, group, validate_args)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Elements (..., n, n) to (...)."""

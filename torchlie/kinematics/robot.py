@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +31,21 @@ class KinematicTree(nn.Module):
         self.link_names, self.joint_names = [*robot.links], [*robot.limits]
         limits = torch.tensor([*robot.limits.values()], dtype=torch.get_default_dtype())
         self.register_buffer("limits", limits.view(-1, 2), persistent=False)
-        links = [*robot.links.values()]
+        self._links = [link._asdict() for link in robot.links.values()]
+        self._prepare()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the robot as plain data, and nothing of how it is computed."""
+        state = super().__getstate__()
+        del state["_pieces"], state["_geometry"]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        links = [Link(**link) for link in self._links]
         self._pieces = pieces_of([link.parent for link in links])
         origins = _origins(links)
         # As text, which is a key that is quick to look up, and the same for equal robots.

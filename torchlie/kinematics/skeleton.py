@@ -26,7 +26,7 @@ def compose_tree(local: Tensor, parents: Sequence[int] | Tensor) -> Tensor:
     ``parents`` is (J,), in any order, with -1 for a root.
     """
     check_float_tensor("compose_tree", "local", local)
-    indices = parents.tolist() if hasattr(parents, "tolist") else [*parents]
+    indices = [x.item() if hasattr(x, "item") else x for x in _listed(parents)]
     if (
         local.dim() < 3
         or tuple(local.shape[-2:]) not in _PRODUCTS
@@ -39,7 +39,8 @@ def compose_tree(local: Tensor, parents: Sequence[int] | Tensor) -> Tensor:
     for node, parent in enumerate(indices):
         if not isinstance(parent, int) or not -1 <= parent < len(indices):
             raise ValueError(
-                f"compose_tree: parents[{node}] must be a joint's index, or -1, got {parent}"
+                f"compose_tree: parents[{node}] must be a joint's index, or -1 for a root, "
+                f"got {parent}"
             )
     if not indices:
         return local
@@ -60,6 +61,10 @@ def compose_tree(local: Tensor, parents: Sequence[int] | Tensor) -> Tensor:
         return _composed(own, anchors, parents=piece.parents, group=group, **shapes)
 
     return piece_by_piece(pieces_of(indices), composed, wide).to(local.dtype)
+
+
+def _listed(parents: Any) -> Any:
+    return parents.tolist() if hasattr(parents, "tolist") else parents
 
 
 @fuse("shape", "anchored")

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from typing import NamedTuple, NoReturn
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
@@ -53,8 +54,20 @@ def read_urdf(path: str | os.PathLike[str], max_bytes: int) -> Robot:
         return Robot({order[0]: Link(), **links}, limits)
 
 
-def _parse(data: bytes) -> Element:
+def _decoded(data: bytes) -> str:
+    """As Unicode if it is that, since editors leave a declaration as it was; else as declared."""
     text = as_text(data).read()
+    if not re.search("[\udc80-\udcff]", text):
+        return text
+    declared = re.match(r"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", text)
+    try:
+        return data.decode(declared[1] if declared else "utf-8", "replace").lstrip("\ufeff")
+    except LookupError as error:
+        raise ValueError(f"it declares an {error}") from None
+
+
+def _parse(data: bytes) -> Element:
+    text = _decoded(data)
     skipped = text[: len(text) - len(text.lstrip())].count("\n")  # XML allows none; ROS does
     parser, builder = expat.ParserCreate("utf-8"), TreeBuilder()
 
@@ -73,7 +86,7 @@ def _parse(data: bytes) -> Element:
     parser.StartElementHandler, parser.EndElementHandler = start, builder.end
     parser.StartDoctypeDeclHandler = doctype
     try:
-        parser.Parse(text.lstrip().encode(errors="replace"), True)
+        parser.Parse(text.lstrip().encode(), True)
     except expat.ExpatError as error:
         refuse(f"it is not well-formed XML: {expat.ErrorString(error.code)}")
     robot = builder.close()
@@ -94,6 +107,8 @@ def _refuse(element: Element, cause: str) -> NoReturn:
 def _text(element: Element, attribute: str, default: str | None = None) -> str:
     if (text := element.get(attribute, default)) is None:
         _refuse(element, f"it has no {attribute}")
+    if "\ufffd" in text:
+        _refuse(element, f"its {attribute} is not in the declared encoding; save the file as UTF-8")
     if "${" in text or "$(" in text:
         _refuse(element, f"{text[:60]!r} is xacro; {_EXPAND}")
     return text
