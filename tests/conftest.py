@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 
 import pytest
 import torch
@@ -14,6 +15,31 @@ if not torch.cuda.is_available():
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+# Features that treat all operations alike, where Sim3's long formulas add minutes of compiling.
+_CROSSINGS = {
+    "test_dynamo_captures_a_whole_graph",
+    "test_every_kernel_agrees_with_torch",
+    "test_jit_trace_is_right_or_refuses",
+    "test_modes_change_nothing",
+    "test_second_derivatives_and_batched_gradients",
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--exhaustive", action="store_true", help="cross every feature with all of Sim3"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_extra(item):
+        return item.originalname in _CROSSINGS and re.search(r"Sim3\.(?!exp|log)", item.name)
+
+    if not config.getoption("--exhaustive"):
+        config.hook.pytest_deselected(items=[*filter(is_extra, items)])
+        items[:] = [item for item in items if not is_extra(item)]
 
 
 def pytest_collection_finish():

@@ -86,9 +86,9 @@ def _bits(value):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all", action="store_true")
-    names = OPERATIONS if parser.parse_args().all else _MAIN
+    names, capabilities = (OPERATIONS, (80, 90)) if parser.parse_args().all else (_MAIN, (80,))
     failed = False
-    for name, dtype, capability in product(names, (torch.float32, torch.float64), (80, 90)):
+    for name, dtype, capability in product(names, (torch.float32, torch.float64), capabilities):
         for variant in variants(OPERATIONS[name], dtype):
             compiled = build(variant, capability)
             registers, stack = resources(compiled.asm["cubin"])

@@ -142,7 +142,7 @@ def test_kernels_compile_to_sound_cubins(tmp_path):
     report = run_python(
         "-m", "tests.backends.cubins", TRITON_INTERPRET=None, TRITON_CACHE_DIR=str(tmp_path)
     )
-    assert report.stdout.count(" 0 bytes spilled: ok") == 32
+    assert report.stdout.count(" 0 bytes spilled: ok") == 16
 
 
 def test_the_reading_of_ptx_finds_faults():
