@@ -169,3 +169,20 @@ def test_refusals():
 def test_parameters_are_broadcast_and_can_be_copied():
     distribution = IsotropicGaussian(torch.nn.Parameter(SO3.random(4)), 0.3)
     assert copy.deepcopy(distribution).expand((2, 4)).scale.shape == (2, 4)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 0.02])
+@pytest.mark.parametrize("angle", [0.1, 2.0, math.pi - 1e-4])
+def test_far_tails_are_poissons_sum(scale, angle):
+    """There the series cancels to millions of digits."""
+
+    def log_density(w):
+        t, images = mpmath.mpf(scale) ** 2, {k: w + 2 * mpmath.pi * k for k in range(-5, 6)}
+        total = sum((-1) ** k * x * mpmath.exp(-x * x / (2 * t)) for k, x in images.items())
+        return t / 8 + mpmath.log(total / mpmath.sin(w / 2) / 2 / (2 * mpmath.pi * t) ** 1.5)
+
+    with mpmath.workdps(50):
+        value, slope = map(float, mpmath.diffs(log_density, mpmath.mpf(angle), 1))
+    distribution, rotation = IsotropicGaussian(EYE, scale), oracles.exp(SO3, angle * AXIS)
+    assert distribution.log_prob(rotation).item() == pytest.approx(value, rel=1e-12)
+    torch.testing.assert_close(distribution.score(rotation), slope * AXIS, rtol=1e-10, atol=0)
