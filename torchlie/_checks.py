@@ -115,6 +115,11 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
+def widest_dtype(tensor: Tensor) -> torch.dtype:
+    """That its device has: MPS lacks float64."""
+    return torch.float32 if tensor.is_mps else torch.float64
+
+
 def widened(tensor: Tensor) -> Tensor:
     """In at least float32, for calculations of several steps that should round only once."""
     is_narrow = isinstance(tensor, Tensor) and tensor.dtype in (torch.float16, torch.bfloat16)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._checks import check_element, check_float_tensor, promoted_dtype, working_dtype
+from .._checks import check_element, check_float_tensor, promoted_dtype, widest_dtype, working_dtype
 from .._series import sine_series
 from ..autograd.fuse import fuse
 from ..groups import SO3
@@ -59,7 +59,7 @@ class IsotropicGaussian(AroundAnElement):
 
     def _twists(self, shape: tuple[int, ...]) -> Tensor:
         """The angle inverts its distribution function, and so is smooth in the scale."""
-        scale = self.scale if self.scale.is_mps else self.scale.double()
+        scale = self.scale.to(widest_dtype(self.scale))
         share, height, turn = torch.rand(3, *shape, dtype=scale.dtype, device=scale.device)
         width = (_FARTHEST * scale.detach()).clamp(max=math.pi) / 2
         angle = width

@@ -11,6 +11,7 @@ from .._checks import (
     check_float_tensor,
     check_same_device,
     promoted_dtype,
+    widest_dtype,
 )
 from . import invariant, wheeled
 from .gaussian import condition, log_normaliser, propagate, rounded_covariance
@@ -28,7 +29,7 @@ class FilterResult(NamedTuple):
 
 def _precise(tensor: Tensor) -> Tensor:
     """The matrices are tiny, so float64 is cheap; it also escapes autocast and TF32."""
-    return tensor.float() if tensor.is_mps else tensor.double()
+    return tensor.to(widest_dtype(tensor))
 
 
 class _KalmanFilter(nn.Module):

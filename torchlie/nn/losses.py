@@ -15,6 +15,7 @@ from .._checks import (
     promoted_dtype,
     warn,
     widened,
+    widest_dtype,
 )
 from ..autograd.fuse import fuse
 from ..groups import SE3, SO2, SO3, LieGroup
@@ -212,7 +213,7 @@ class PointMatchingLoss(KeepsPrecision, PoseLoss):
 def _nearest_indices(points: Tensor, queries: Tensor) -> Tensor:
     """For queries (..., M, dim), the index (..., M) of the nearest of ``points`` (N, dim)."""
     # float64 keeps the digits that expanding the square cancels, and escapes autocast and TF32.
-    dtype = torch.float32 if points.is_mps else torch.float64
+    dtype = widest_dtype(points)
     centre = points.to(dtype).mean(0)
     points, queries = points - centre, queries - centre
     planes = torch.cat([-2 * points, points.square().sum(-1, keepdim=True)], -1).T

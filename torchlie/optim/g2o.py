@@ -78,7 +78,7 @@ def _parse(data: bytes) -> tuple[Any, list[_Row], list[_Row], list[_Row]]:
     for number, line in enumerate(lines, 1):
         if not (fields := _fields(line, has_points)):
             continue
-        tag, record = fields[0].upper(), _RECORDS.get(fields[0].upper())
+        record = _RECORDS.get(tag := fields[0].upper())
         if tag == "FIX":
             rows[2].append(_row(number, fields[1:], len(fields)))
             continue

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from .. import cameras
-from .._checks import Argument, broadcast_batches, check_element, check_same_device, promoted_dtype
+from .._checks import (
+    Argument,
+    broadcast_batches,
+    check_element,
+    check_same_device,
+    promoted_dtype,
+    widest_dtype,
+)
 from .._weights import checked_weights, is_tame
 from ..autograd.fuse import fuse
 from ..groups import SE3, SO3
@@ -58,7 +65,7 @@ def solve_pnp(
             points, pixels, K, distortion, weights, initial, loss, model=model
         )
     dtype = _checked(points, pixels, K, distortion, weights, initial, model)
-    wide = torch.float32 if points.is_mps else torch.float64
+    wide = widest_dtype(points)
     points, pixels, K = points.to(wide), pixels.to(wide), K.to(wide).unsqueeze(-3)
     lens = None if distortion is None else distortion.to(wide).unsqueeze(-2)
     if weights is None:

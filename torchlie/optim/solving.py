@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import broadcast_batches, check_same_device, promoted_dtype
+from .._checks import broadcast_batches, check_same_device, promoted_dtype, widest_dtype
 from .implicit import AtTheMinimum
 from .kernels import kernels_of
 from .levenberg import Outcome, Tolerances, minimise
@@ -45,7 +45,7 @@ class Solution:
         return self._values[self._place(variable)]
 
     def _place(self, variable: Variable) -> int:
-        if not any(variable is each for each in self._variables):
+        if variable not in self._variables:
             raise KeyError("this is not a Variable of the terms that were solved")
         return self._variables.index(variable)
 
@@ -117,12 +117,9 @@ def solve_checked(
     precision: torch.dtype | None = None,
 ) -> Solution:
     """``precision`` is the dtype that the data had, if the caller has widened them."""
-    variables = [
-        *dict.fromkeys(x.variable for t in terms for x in t._arguments if isinstance(x, Pick))
-    ]
-    tensors = [v.initial for v in variables] + [
-        x for t in terms for x in t._arguments if isinstance(x, Tensor)
-    ]
+    arguments = [x for term in terms for x in term._arguments]
+    variables = [*dict.fromkeys(x.variable for x in arguments if isinstance(x, Pick))]
+    tensors = [v.initial for v in variables] + [x for x in arguments if isinstance(x, Tensor)]
     check_same_device("solve", tensors)
     dtype = promoted_dtype(x for x in tensors if x.is_floating_point())
     default = _FLOAT64 if (precision or dtype) == torch.float64 else _NARROWER
@@ -150,7 +147,7 @@ def _flattened(
 ) -> tuple[Problem, list[Tensor]]:
     """With one axis of problems, in float64: normal equations square a condition number."""
     device, count = variables[0].initial.device, math.prod(batch)
-    dtype = torch.float32 if device.type == "mps" else torch.float64
+    dtype = widest_dtype(variables[0].initial)
 
     def flat(x: Tensor, own: tuple[int, ...], is_shared: bool) -> Tensor:
         row = (own[-1] if own else 1, *x.shape[len(own) :])
