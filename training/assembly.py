@@ -2,16 +2,23 @@
 
 from typing import Any
 
-from torchlie import SO3
+from torchlie import SE3, SO3
 
-from . import synthetic
+from . import tasks
 from .checkpoints import KEY, restore_network, stored_provenance
 from .data import PoseData
 from .errors import UsageError
 from .module import PoseRegression
-from .networks import FeatureNetwork, KeypointNetwork, PoseNetwork, build_network
+from .networks import PoseNetwork
 from .samples import Table
 from .sources import Provenance
+from .tasks.base import Scene
+
+
+def choose_task(data: PoseData, command: str, checkpoint: dict[str, Any] | None) -> None:
+    settings = data.settings
+    path = settings["path"] or (settings["test_path"] if command == "test" else None)
+    data.task = tasks.choose(settings, path, checkpoint[KEY]["task"] if checkpoint else None)
 
 
 def assemble(
@@ -24,39 +31,47 @@ def assemble(
     double: bool,
 ) -> None:
     """A ``fit`` that has a checkpoint and does not resume it fine-tunes it."""
-    model.data = data
+    model.data, task = data, data.task
+    if model.architecture.backbone is not None and not task.takes_images:
+        raise UsageError("model.backbone is for images, and this data has none")
+    if data.settings["test_list"] and "test_list" not in task.uses:
+        raise UsageError("data.test_list names images in the folder that --data.path gives")
     if checkpoint is None:
-        data.load(command, None, Provenance(), resumes=False)
-        model.network = _new_network(model, data.training)
-        _require_fit(model.network, data)
+        _start(model, data)
         return
     record = checkpoint[KEY]
     model.network = network = restore_network(checkpoint, model.architecture, double=double)
-    if isinstance(network, KeypointNetwork):
-        data.points = network.points.float().clone()
+    task.serve(network)
+    if task.takes_images and data.settings["image_size"] != network.feature_shape[0]:
+        raise UsageError(
+            f"the checkpoint has data.image_size {network.feature_shape[0]}: keep that"
+        )
+    if command == "fit" and task.takes_images and task.name != record["task"]:
+        raise UsageError(f"this checkpoint knows only the {record['task']}: train a new model")
     data.load(command, record["config"]["data"], stored_provenance(checkpoint), resumes=resumes)
     _require_fit(network, data)
     if command != "fit" or resumes:
         model.history = list(record["history"])
-    elif isinstance(network, FeatureNetwork) and data.training is not None:
+    elif data.training is not None:
         network.adapt_to(data.training)
 
 
-def _new_network(model: PoseRegression, training: Table | None) -> PoseNetwork:
-    if training is None:
-        return build_network(model.architecture, None)
-    assert training.poses is not None
-    network = build_network(
-        model.architecture, training.feature_shape, training.poses.rotations_only
-    )
-    assert isinstance(network, FeatureNetwork)
-    network.normalise_to(training)
-    return network
+def _start(model: PoseRegression, data: PoseData) -> None:
+    """A scene is drawn to suit its network, and a network is made to suit a file."""
+    task = data.task
+    if isinstance(task, Scene):
+        model.network = task.network(model.architecture, task.feature_shape, SE3)
+        task.serve(model.network)
+    data.load("fit", None, Provenance(), resumes=False)
+    if (training := data.training) is not None:
+        assert training.poses is not None
+        group = SO3 if training.poses.rotations_only else SE3
+        model.network = task.network(model.architecture, training.feature_shape, group)
+        model.network.normalise_to(training)
+        _require_fit(model.network, data)
 
 
 def _require_fit(network: PoseNetwork, data: PoseData) -> None:
-    if data.is_synthetic and (network.in_features != synthetic.FEATURES or network.group is SO3):
-        raise UsageError("this checkpoint is not for the synthetic task: add --data.path")
     for table in data.tables():
         _require_features(network, table)
         if table.poses is None or table.poses.rotations_only == (network.group is SO3):

@@ -3,7 +3,7 @@
 The record holds only plain values and tensors, so that it loads with ``weights_only=True``.
 Version 1 had:
 
-    version      1 or 2
+    version      1, 2 or 3
     config       the settings: "model", "data", "trainer" and "seed_everything"
     in_features  the number of features in a row of the user's, or None for the synthetic task
     fingerprint  a hash of the user's features in float64, or ""
@@ -23,29 +23,40 @@ Version 2 keeps all the trainer's plain settings and "init_from" in ``config``, 
     seen_before             the same for the checkpoints that this one was fine-tuned from
     moments                 where ``seen`` is None, the training features' mean and deviation
 
-A record of version 1 is migrated as it is read, and then also has "migrated_from".
+Version 3 has the settings for images in ``config``, but never "model.backbone", and adds:
+
+    task      the name of the task whose network this is; a scene's has a ``feature_shape`` too
+    backbone  the class path and arguments of the user's backbone as JSON, or None; never imported
+
+An older record is migrated as it is read, and then also has "migrated_from".
 """
 
+import json
 import os
 import zipfile
 from typing import Any
 
 import torch
 
+from torchlie import SE3, SO3
+
 from .errors import UsageError
-from .networks import Architecture, PoseNetwork, build_network
+from .networks import Architecture, PoseNetwork
 from .seen import Seen
 from .sources import Provenance
+from .tasks import TASKS
 
-VERSION = 2
+VERSION = 3
 KEY = "torchlie"
 
-_VERSION_1_FIELDS = {"config", "in_features", "fingerprint", "history"}
-_FIELDS = {
-    *_VERSION_1_FIELDS,
+_FIELDS = {1: {"config", "in_features", "fingerprint", "history"}}
+_FIELDS[2] = {
+    *_FIELDS[1],
     *Provenance._fields,
     *("feature_shape", "rotations_only", "position", "classes", "judged_from"),
 }
+_FIELDS[3] = {*_FIELDS[2], "task", "backbone"}
+ARCHITECTURE = tuple(name for name in Architecture._fields if name != "backbone")
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -64,18 +75,20 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     record = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
     if not isinstance(record, dict):
         raise UsageError(f"{path} is not a checkpoint of torchlie-train")
-    if (version := record.get("version")) not in (1, VERSION):
+    if (version := record.get("version")) not in tuple(_FIELDS):
         raise UsageError(
             f"{path} has format version {version}, and this release reads up to version "
             f"{VERSION}: upgrade torchlie"
         )
-    if missing := (_VERSION_1_FIELDS if version == 1 else _FIELDS) - record.keys():
+    if missing := _FIELDS[record["version"]] - record.keys():
         raise UsageError(f"{path} is damaged: it lacks {', '.join(sorted(missing))}")
-    if version == 1:
-        try:
-            checkpoint[KEY] = _from_version_1(checkpoint)
-        except (KeyError, TypeError) as error:
-            raise UsageError(f"{path} is damaged: it lacks {error}") from None
+    try:
+        for migrate in (_from_version_1, _from_version_2)[record["version"] - 1 :]:
+            checkpoint[KEY] = {"migrated_from": version, **migrate(checkpoint), "version": VERSION}
+    except (KeyError, TypeError) as error:
+        raise UsageError(f"{path} is damaged: it lacks {error}") from None
+    if checkpoint[KEY]["task"] not in tuple(TASKS):
+        raise UsageError(f"{path} is for a task that this release lacks: upgrade torchlie")
     return checkpoint
 
 
@@ -108,14 +121,28 @@ def _from_version_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
     return {
         **record,
         **provenance_record(provenance),
-        "version": VERSION,
-        "migrated_from": 1,
         "config": config | {"data": data, "init_from": None},
         "feature_shape": None if width is None else (width,),
         "rotations_only": False,
         "position": position,
         "classes": {},
         "judged_from": 0,
+    }
+
+
+def _from_version_2(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    record = checkpoint[KEY]
+    data = record["config"]["data"] | {
+        **dict.fromkeys(("images_key", "test_list", "block_size", "workers")),
+        "scene": "keypoints",
+        "image_size": 64,
+    }
+    is_synthetic = record["feature_shape"] is None
+    return record | {
+        "config": record["config"] | {"data": data},
+        "task": "keypoints" if is_synthetic else "features",
+        "feature_shape": (16, 3) if is_synthetic else record["feature_shape"],
+        "backbone": None,
     }
 
 
@@ -139,7 +166,19 @@ def restore_network(
     checkpoint: dict[str, Any], architecture: Architecture, *, double: bool = False
 ) -> PoseNetwork:
     record = checkpoint[KEY]
-    network = build_network(architecture, record["feature_shape"], record["rotations_only"])
+    if record["backbone"] and architecture.backbone is None:
+        raise UsageError(
+            f"this model has the backbone {json.loads(record['backbone'])['class_path']}, and a "
+            "checkpoint imports no classes: add the run's --config, such as its config.yaml, or "
+            "in Python give load_model a new one as backbone="
+        )
+    if architecture.backbone is not None and not record["backbone"]:
+        raise UsageError("the checkpoint was trained without model.backbone: leave that out")
+    task, group = (
+        TASKS[record["task"]](record["config"]["data"]),
+        SO3 if record["rotations_only"] else SE3,
+    )
+    network = task.network(architecture, record["feature_shape"], group)
     if double:  # before loading, which would otherwise round the weights
         network.double()
     try:
@@ -147,7 +186,9 @@ def restore_network(
         network.load_state_dict({name.removeprefix("network."): w for name, w in weights.items()})
     except (KeyError, RuntimeError, ValueError) as error:
         stored, given = record["config"]["model"], architecture._asdict()
-        changed = [f"model.{name} {stored[name]}" for name in given if given[name] != stored[name]]
+        changed = [
+            f"model.{name} {stored[name]}" for name in ARCHITECTURE if given[name] != stored[name]
+        ]
         cause = " ".join(str(error).split()[:30])
         if changed:
             cause = f"it has {', '.join(changed)}: keep that, or train a new model"
@@ -157,13 +198,16 @@ def restore_network(
     return network
 
 
-def load_model(path: str | os.PathLike[str]) -> torch.nn.Module:
+def load_model(
+    path: str | os.PathLike[str], backbone: torch.nn.Module | None = None
+) -> torch.nn.Module:
     """A checkpoint's network, in eval mode on the CPU.
 
-    It takes features (B, F), or shaped as in the training file, and gives poses (B, 4, 4). If it
-    was trained on rotations alone, it gives rotations (B, 3, 3).
+    It takes features (B, F), or shaped as in the training file; or images (B, 3, H, W) of any size,
+    in uint8 or floats from 0 to 1. It gives poses (B, 4, 4), or if it was trained on rotations
+    alone, rotations (B, 3, 3). A run with its own backbone needs a new one, to load its weights in.
     """
     checkpoint = read_checkpoint(path)
     settings = checkpoint[KEY]["config"]["model"]
-    architecture = Architecture._make(settings[name] for name in Architecture._fields)
+    architecture = Architecture._make([*(settings[name] for name in ARCHITECTURE), backbone])
     return restore_network(checkpoint, architecture, double=is_double(checkpoint)).eval()

@@ -1,4 +1,4 @@
-"""Batches for Lightning, from the synthetic task or from the user's files."""
+"""Batches for Lightning, from whichever task gives the samples."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -7,17 +7,16 @@ from typing import Any, Literal
 import torch
 from lightning.pytorch import LightningDataModule
 
-from . import streams, synthetic
+from . import streams
 from .errors import UsageError, require_memory, require_range
 from .samples import Samples, Table
 from .sources import Files, Provenance, as_rotations
+from .tasks.base import FileTask, Scene, Task
 
-PATHS = ("path", "validation_path", "test_path")
+PATHS = ("path", "validation_path", "test_path", "test_list")
 
-_EVALUATION_ROWS = 4096
-_EVALUATION_NUMBERS = 2**18  # wide features come in shorter batches
 _TRAINING_CURVE_ROWS = 1000
-_SYNTHETIC_BYTES = 8192  # at the peak, for each sample that is scored beside its floor
+_CPU = torch.device("cpu")
 
 
 class _Batches:
@@ -37,7 +36,8 @@ class PoseData(LightningDataModule):
     """The data.
 
     Args:
-        path: An .npz of features and poses. Without one, the synthetic task.
+        path: A folder of images with a transforms.json or a COLMAP model, or an .npz of poses with
+            features or images. Without one, a synthetic scene.
         batch_size: Samples in a training batch, on each device.
         batches_per_epoch: Training batches between validations and checkpoints.
         validation_size: Synthetic validation samples.
@@ -47,15 +47,23 @@ class PoseData(LightningDataModule):
         validation_fraction: Share of a file's rows held out for validation.
         test_fraction: Share of a file's rows held out for testing.
         split_seed: Seed of a file's split, and of the synthetic validation and test sets.
-        validation_path: An .npz to validate on, in place of held-out rows.
-        test_path: An .npz to test on, in place of held-out rows.
+        validation_path: Other data to validate on, in place of held-out rows.
+        test_path: Other data to test on, in place of held-out rows.
         features_key: The array of features, (N, ...).
         poses_key: The array of poses: (N, 4, 4), (N, 3, 4), or (N, 7) for a translation and then
             a quaternion. Or of rotations: (N, 3, 3), or (N, 4) for quaternions.
         translations_key: An array (N, 3) that goes with an array of rotations.
         quaternion_order: Where the quaternions have their w. It is never guessed.
+        scene: What is drawn when there is no path: keypoints, or images of a box.
+        image_size: Pixels along each side of an image, as the model sees it.
+        images_key: The array of images in an .npz. By default, images if there are no features.
+        test_list: A text file that names the test images, one to a line.
+        block_size: Neighbouring rows that a split keeps together. By default 1 for features, and
+            a thirtieth of all for images.
+        workers: Processes that read and resize images. By default one for each core, up to 8.
     """
 
+    task: Task
     training: Table | None  # None: drawn afresh
     validation: Table | Samples
     test: Table | Samples
@@ -78,6 +86,12 @@ class PoseData(LightningDataModule):
         poses_key: str = "poses",
         translations_key: str | None = None,
         quaternion_order: Literal["xyzw", "wxyz"] | None = None,
+        scene: str = "keypoints",
+        image_size: int = 64,
+        images_key: str | None = None,
+        test_list: str | None = None,
+        block_size: int | None = None,
+        workers: int | None = None,
     ) -> None:
         super().__init__()
         require_range(1, batch_size=batch_size, batches_per_epoch=batches_per_epoch)
@@ -85,12 +99,13 @@ class PoseData(LightningDataModule):
         require_range(0, noise=noise, split_seed=split_seed)
         require_range(0, 1, hidden_fraction=hidden_fraction)
         require_range(0, 1, validation_fraction=validation_fraction, test_fraction=test_fraction)
+        require_range(8, 4097, image_size=image_size)
+        require_range(1, block_size=1 if block_size is None else block_size)
+        require_range(0, workers=workers or 0)
         self.save_hyperparameters(logger=False)
         self.settings: dict[str, Any] = dict(self.hparams)
         for name in PATHS:
             self.settings[name] = self.settings[name] and os.path.expanduser(self.settings[name])
-        self.path = self.settings["path"]
-        self.points = synthetic.object_points()
         self.seed = 0
         self.provenance = Provenance()
         self.training = None
@@ -99,11 +114,13 @@ class PoseData(LightningDataModule):
         self, command: str, stored: dict[str, Any] | None, provenance: Provenance, *, resumes: bool
     ) -> None:
         """Read and check everything. ``stored`` and ``provenance`` are a checkpoint's."""
-        files = Files(self.settings, stored, provenance)
-        if command == "test" and (self.path or self.settings["test_path"]):
+        if isinstance(self.task, Scene):
+            self._load_scene(command, self.task)
+            return
+        assert isinstance(self.task, FileTask)
+        files = Files(self.task, stored, provenance)
+        if command == "test":
             self.test = files.for_test()
-        elif not self.path:
-            self._load_synthetic(command)
         elif command == "predict":
             self.test = files.for_predict()
         else:
@@ -112,19 +129,16 @@ class PoseData(LightningDataModule):
             size = 16 * self.settings["batch_size"] * (self.training.width + 16)
             require_memory(size, "a batch", "lower data.batch_size")
 
-    def _load_synthetic(self, command: str) -> None:
-        if self.settings["validation_path"] or self.settings["test_path"]:
+    def _load_scene(self, command: str, scene: Scene) -> None:
+        if any(self.settings[name] for name in PATHS):
             raise UsageError(f"{command} needs --data.path beside a validation or test file")
         for name in ("batch_size", "validation_size", "test_size"):
             size = self.settings[name]
-            require_memory(size * _SYNTHETIC_BYTES, f"data.{name} {size}", "lower it")
+            require_memory(size * scene.sample_bytes, f"data.{name} {size}", "lower it")
+        # On the CPU, so that they are the same whatever the device.
         seed = self.settings["split_seed"]
         self.validation = self._draw(self.settings["validation_size"], streams.VALIDATION, seed)
         self.test = self._draw(self.settings["test_size"], streams.TEST, seed)
-
-    @property
-    def is_synthetic(self) -> bool:
-        return not isinstance(self.test, Table)
 
     def tables(self) -> list[Table]:
         """The rows of files that this command loaded, those for training first."""
@@ -142,9 +156,13 @@ class PoseData(LightningDataModule):
         for name in ("training", "validation", "test"):
             vars(self).pop(name, None)
 
-    def _draw(self, count: int, *key: int) -> Samples:
-        noise, hidden = self.settings["noise"], self.settings["hidden_fraction"]
-        return Samples(*synthetic.draw(self.points, count, noise, hidden, streams.generator(*key)))
+    def _draw(self, count: int, *key: int, device: torch.device = _CPU) -> Samples:
+        assert isinstance(self.task, Scene)
+        return self.task.draw(count, streams.generator(*key), device)
+
+    def floor(self, part: str, rows: torch.Tensor) -> torch.Tensor | None:
+        """The best poses that these rows of "validation" or "test" allow, if that is known."""
+        return self.task.floor(getattr(self, part), rows) if isinstance(self.task, Scene) else None
 
     def training_batch(self, index: int) -> Samples:
         """A function of seed, rank, epoch and index alone, so a resumed run draws the same."""
@@ -153,7 +171,7 @@ class PoseData(LightningDataModule):
         epoch = 0 if getattr(self.trainer, "overfit_batches", 0) else self.trainer.current_epoch
         key, size = (streams.TRAINING, self.seed, rank, epoch, index), self.settings["batch_size"]
         if self.training is None:
-            return self._draw(size, *key)
+            return self._draw(size, *key, device=self.trainer.strategy.root_device)
         rows = torch.randint(self.training.size, (size,), generator=streams.generator(*key))
         return self.training.rows(rows)
 
@@ -162,15 +180,20 @@ class PoseData(LightningDataModule):
         assert self.training is not None
         stride = -(-self.training.size // _TRAINING_CURVE_ROWS)
         rows = torch.arange(0, self.training.size, stride)
-        return map(self.training.rows, rows.split(_batch_rows(self.training)))
+        return map(self.training.rows, rows.split(self.task.evaluation_rows(self.training.width)))
+
+    def rows_by_rank(self, part: str) -> tuple[torch.Tensor, ...]:
+        assert self.trainer is not None
+        return torch.arange(getattr(self, part).size).tensor_split(self.trainer.world_size)
 
     def _share(self, part: str) -> _Batches:
         """This rank's run of rows. Every rank gets as many batches, and no row comes twice."""
         assert self.trainer is not None
         samples = getattr(self, part)
-        ranks, rank = self.trainer.world_size, self.trainer.global_rank
-        count = -(-samples.size // (_batch_rows(samples) * ranks))
-        parts = torch.arange(samples.size).tensor_split(ranks)[rank].tensor_split(count)
+        count = -(
+            -samples.size // (self.task.evaluation_rows(samples.width) * self.trainer.world_size)
+        )
+        parts = self.rows_by_rank(part)[self.trainer.global_rank].tensor_split(count)
         # By name, or the trainer's copy of this loader would keep what ``release`` frees.
         return _Batches(count, lambda index: getattr(self, part).rows(parts[index]))
 
@@ -189,8 +212,3 @@ class PoseData(LightningDataModule):
         return self._share("test")
 
     predict_dataloader = test_dataloader
-
-
-def _batch_rows(samples: Table | Samples) -> int:
-    width = samples.width if isinstance(samples, Table) else synthetic.FEATURES
-    return max(1, min(_EVALUATION_ROWS, _EVALUATION_NUMBERS // width))

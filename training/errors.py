@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+from collections.abc import Sequence
 
 
 class UsageError(ValueError):
@@ -24,6 +25,11 @@ def tell(kind: str, message: object) -> None:
 def warn(message: str) -> None:
     if os.environ.get("LOCAL_RANK", "0") == "0":
         tell("warning", message)
+
+
+def some_of(names: Sequence[str]) -> str:
+    """The first few, for a message."""
+    return ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)
 
 
 def require_range(low: float, high: float = math.inf, /, **settings: float) -> None:

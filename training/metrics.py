@@ -30,10 +30,10 @@ def angle_and_distance(poses: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
 class Results(NamedTuple):
     """A whole validation or test set, on the CPU."""
 
-    features: Tensor | None  # of the synthetic task, for its floor and its pictures
     truth: Tensor
     poses: Tensor
     scale_tril: Tensor | None
+    rows: Tensor | None = None  # which of the set's these are
 
     def excess(self) -> Tensor:
         """Squared Mahalanobis distances (N,), where 1 is the edge of the 90% region."""

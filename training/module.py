@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchlie.nn import GaussianPoseNLLLoss
 
-from . import synthetic
+from . import streams
 from .data import PoseData
 from .errors import UsageError, require_range
 from .metrics import Results, angle_and_distance, joined, medians, summarise
@@ -29,11 +29,13 @@ class PoseRegression(LightningModule):
         width: Units in each hidden layer.
         depth: Hidden layers in each MLP.
         refinements: Learned twist refinements in training, or 0 for the first guess alone. They
-            need a known object and camera, so a model of your own file has none.
+            need a known object and camera, so a model of your own data has none.
         test_refinements: How many times the same refiner is applied outside training.
         uncertainty: Also predict a covariance, calibrated on the validation set.
         learning_rate: The peak of AdamW's schedule.
         weight_decay: AdamW's weight decay.
+        backbone: A module from images (B, 3, H, W) to features (B, ...), as a class_path with its
+            init_args. By default a small CNN.
     """
 
     network: PoseNetwork
@@ -50,6 +52,7 @@ class PoseRegression(LightningModule):
         uncertainty: bool = False,
         learning_rate: float = 0.004,
         weight_decay: float = 0.01,
+        backbone: nn.Module | None = None,
     ) -> None:
         super().__init__()
         require_range(1, width=width, depth=depth)
@@ -57,13 +60,13 @@ class PoseRegression(LightningModule):
         require_range(0, weight_decay=weight_decay)
         require_range(1e-12, learning_rate=learning_rate)
         self.architecture = Architecture(
-            representation, width, depth, refinements, test_refinements, uncertainty
+            representation, width, depth, refinements, test_refinements, uncertainty, backbone
         )
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
         self.history: list[dict[str, float]] = []  # a summary of each validation
         self.results: Results | None = None  # of the latest test or prediction
         self._batches: list[Results] = []
-        self._floor: dict[str, float] = {}  # of the synthetic validation set
+        self._floor: dict[str, float] = {}  # of the validation set, if it has one
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.AdamW(
@@ -90,6 +93,11 @@ class PoseRegression(LightningModule):
             if parameters := list(part.parameters()):
                 torch.nn.utils.clip_grad_norm_(parameters, 1.0)
 
+    def on_train_batch_start(self, batch: Samples, batch_idx: int) -> None:
+        if self.architecture.backbone is not None:  # its dropout must not tell a resumed run apart
+            key = (self.data.seed, self.global_rank, self.current_epoch, batch_idx)
+            torch.manual_seed(streams.generator(streams.LAYERS, *key).initial_seed())
+
     def training_step(self, batch: Samples) -> Tensor:
         loss = self._loss(self.network.predict(batch.features), batch.poses)
         self.log("loss", loss, prog_bar=True)
@@ -111,8 +119,7 @@ class PoseRegression(LightningModule):
     def _results(self, batch: Samples) -> Results:
         prediction = self.network.predict(batch.features.to(self.device))
         scale_tril = prediction.gaussian and prediction.gaussian.scale_tril.cpu()
-        features = batch.features.cpu() if self.data.is_synthetic else None
-        return Results(features, batch.poses.cpu(), prediction.pose.cpu(), scale_tril)
+        return Results(batch.poses.cpu(), prediction.pose.cpu(), scale_tril)
 
     def validation_step(self, batch: Samples) -> None:
         self._batches.append(self._results(batch))
@@ -125,7 +132,7 @@ class PoseRegression(LightningModule):
         return len(batch.features)  # Lightning warns of None
 
     def on_validation_epoch_end(self) -> None:
-        results = self._gathered()
+        results = self._gathered("validation")
         if self.trainer.sanity_checking:
             return
         summary = summarise(results)
@@ -146,11 +153,12 @@ class PoseRegression(LightningModule):
 
     def _yardstick(self, results: Results) -> dict[str, float]:
         """What to read a validation against: its own floor, or the error on training rows."""
-        if results.features is not None:
-            if not self._floor:
-                best = synthetic.maximum_likelihood(
-                    self.data.points, results.features, results.truth
-                )
+        if self.data.training is None:
+            assert results.rows is not None
+            if (
+                not self._floor
+                and (best := self.data.floor("validation", results.rows)) is not None
+            ):
                 self._floor = summarise(results._replace(poses=best, scale_tril=None))
             return medians(self._floor, "floor_")
         with self.trainer.precision_plugin.val_step_context():
@@ -158,16 +166,18 @@ class PoseRegression(LightningModule):
         return medians(summarise(training), "training_")
 
     def on_test_epoch_end(self) -> None:
-        self.results = self._gathered()
+        self.results = self._gathered("test")
 
     def on_predict_epoch_end(self) -> None:
-        self.results = self._gathered()
+        self.results = self._gathered("test")
 
-    def _gathered(self) -> Results:
+    def _gathered(self, part: str) -> Results:
         """Every rank's batches, in the data's order: a median cannot be averaged over ranks."""
         shares: list[Any] = [self._batches] * self.trainer.world_size
         if len(shares) > 1:
             with torch.inference_mode(False):
                 torch.distributed.all_gather_object(shares, self._batches)
         self._batches = []
-        return joined(batch for share in shares for batch in share)
+        counts = (sum(len(batch.poses) for batch in share) for share in shares)
+        rows = [own[:n] for own, n in zip(self.data.rows_by_rank(part), counts, strict=True)]
+        return joined(batch for share in shares for batch in share)._replace(rows=torch.cat(rows))

@@ -1,6 +1,7 @@
-"""From features to poses. Only features go in: nothing derived from the true pose."""
+"""What the tasks' networks share. Only features go in: nothing derived from the true pose."""
 
 import math
+from importlib import import_module
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,13 +11,10 @@ from torch import Tensor, nn
 from torchlie import SE3, SO3, LieGroup
 from torchlie.nn import GaussianPoseHead, PoseGaussian, PoseHead, PoseUpdate
 
-from . import synthetic
 from .errors import require_memory, warn
 from .samples import Table, mean_and_deviation
-from .synthetic import FOCAL_LENGTH, KEYPOINTS
 
-_OUT_OF_RANGE = 10  # standard deviations
-_STANDARDISED_AT_ONCE = 2**15
+OUT_OF_RANGE = 10  # standard deviations
 
 
 class Prediction(NamedTuple):
@@ -35,6 +33,7 @@ class Architecture(NamedTuple):
     refinements: int
     test_refinements: int
     uncertainty: bool
+    backbone: nn.Module | None = None  # the user's, which a checkpoint only names
 
     def mlp(self, inputs: int, head: nn.Module) -> nn.Sequential:
         sizes = pairwise([inputs] + [self.width] * self.depth)
@@ -48,13 +47,14 @@ class PoseNetwork(nn.Module):
     length: Tensor  # the distance that counts as much as a radian
     calibration: Tensor  # the factor on predicted standard deviations
 
-    def __init__(self, architecture: Architecture, shape: tuple[int, ...], length: float) -> None:
+    def __init__(
+        self, architecture: Architecture, shape: tuple[int, ...], inputs: int, length: float
+    ) -> None:
+        """``shape`` is that of a sample's features, and ``inputs`` the most that an MLP takes."""
         super().__init__()
         self.architecture = architecture
         self.feature_shape, self.in_features = shape, math.prod(shape)
-        weights = architecture.width * (
-            self.in_features + (architecture.depth - 1) * architecture.width
-        )
+        weights = architecture.width * (inputs + (architecture.depth - 1) * architecture.width)
         require_memory(4 * weights, "the model", "lower model.width or model.depth")
         self.register_buffer("length", torch.tensor(length))
         self.register_buffer("calibration", torch.tensor(1.0))
@@ -74,6 +74,12 @@ class PoseNetwork(nn.Module):
 
     def predict(self, features: Tensor) -> Prediction:
         raise NotImplementedError
+
+    def normalise_to(self, table: Table) -> None:
+        """Take the scales of a new network from its training rows."""
+
+    def adapt_to(self, table: Table) -> None:
+        """Keep the scales that the weights were learned in, unless the data is far outside them."""
 
     def _add_uncertainty(self, inputs: int, typical_error: float) -> None:
         if self.architecture.uncertainty:
@@ -99,136 +105,73 @@ class PoseNetwork(nn.Module):
         )
 
 
-class FeatureNetwork(PoseNetwork):
-    """For any features. Offsets stay in float64, since poses may be kilometres from the origin."""
+class RelativeNetwork(PoseNetwork):
+    """For a user's poses, which may be kilometres from the origin: they stay in float64."""
 
-    feature_mean: Tensor
-    feature_std: Tensor
     reference: Tensor  # the mean pose, which the head's output is relative to
 
     def __init__(
-        self, architecture: Architecture, shape: tuple[int, ...], group: type[LieGroup] = SE3
+        self, architecture: Architecture, shape: tuple[int, ...], group: type[LieGroup], inputs: int
     ) -> None:
-        super().__init__(architecture, shape, 1.0)
-        self.group, width = group, self.in_features
-        self.register_buffer("feature_mean", torch.zeros(width, dtype=torch.float64))
-        self.register_buffer("feature_std", torch.ones(width, dtype=torch.float64))
+        super().__init__(architecture, shape, inputs, length=1.0)
+        self.group = group
         self.register_buffer("reference", group.identity(dtype=torch.float64))
         head = PoseHead(architecture.width, architecture.representation, group=group)
-        self.guess = architecture.mlp(width, head)
-        self._add_uncertainty(width, 0.03)
+        self.guess = architecture.mlp(inputs, head)
+        self._add_uncertainty(inputs, 0.03)
 
     def normalise_to(self, table: Table) -> None:
-        self._centre_features(*mean_and_deviation(table.feature_chunks()))
         self._centre_poses(*mean_and_deviation(table.pose_chunks()))
 
     def adapt_to(self, table: Table) -> None:
-        """Keep the scales that the weights were learned in, unless the data is far outside them."""
-        mean, deviation = mean_and_deviation(table.feature_chunks())
-        far = (mean - self.feature_mean).hypot(deviation) > _OUT_OF_RANGE * self.feature_std
-        if far.any():
-            warn(f"{far.sum()} features are far outside the checkpoint's range: rescaling them")
-            self._centre_features(
-                mean.where(far, self.feature_mean), deviation.where(far, self.feature_std)
-            )
         mean, deviation = mean_and_deviation(table.pose_chunks())
         distances = (mean - self.reference).hypot(deviation)[:3, 3:]
-        if distances.norm() > _OUT_OF_RANGE * self.length:
+        if distances.norm() > OUT_OF_RANGE * self.length:
             warn("the poses are far outside the checkpoint's range: centring on them")
             self._centre_poses(mean, deviation)
-
-    def _centre_features(self, mean: Tensor, deviation: Tensor) -> None:
-        self.feature_mean.copy_(mean)
-        self.feature_std.copy_(deviation.where(deviation > 0, 1))
 
     def _centre_poses(self, mean: Tensor, deviation: Tensor) -> None:
         self.reference.copy_(self.group.project(mean))
         self.length.fill_(deviation[:3, 3:].norm().item() or 1.0)
 
-    def _standardised(self, features: Tensor) -> Tensor:
-        return (features - self.feature_mean).div_(self.feature_std).to(self.length.dtype)
-
-    def predict(self, features: Tensor) -> Prediction:
-        # In parts, or a wide batch's copies in float64 would outweigh the model.
-        parts = features.split(max(1, _STANDARDISED_AT_ONCE // self.in_features))
-        inputs = torch.cat([self._standardised(part) for part in parts])
-        pose = self.group.compose(self.reference, self._in_units(self.guess(inputs)))
-        return Prediction(pose[None], None if self.spread is None else self._gaussian(inputs, pose))
+    def _pose(self, inputs: Tensor) -> Tensor:
+        return self.group.compose(self.reference, self._in_units(self.guess(inputs)))
 
 
-class KeypointNetwork(PoseNetwork):
-    """For the synthetic task: a first guess, then twists that reduce the reprojection residual.
+class RefiningNetwork(PoseNetwork):
+    """For a known object and camera: a first guess, then twists that explain the evidence."""
 
-    The constants bring each input and output to about unit size.
-    """
-
-    points: Tensor
-    _EVIDENCE = 4 * KEYPOINTS + 4
-
-    def __init__(self, architecture: Architecture) -> None:
-        super().__init__(architecture, (KEYPOINTS, 3), 0.3)
-        self.register_buffer("points", synthetic.object_points())
-        head = PoseHead(architecture.width, architecture.representation, translation_scale=0.2)
-        self.guess = architecture.mlp(3 * KEYPOINTS + 3, head)
+    def _add_refiner(self, evidence: int, update: PoseUpdate, errors: tuple[float, float]) -> None:
+        """``errors`` are the typical ones with refinement and without."""
+        architecture = self.architecture
         if architecture.refinements:
             twist = nn.Linear(architecture.width, SE3.dof)
             nn.init.normal_(twist.weight, std=0.05 / architecture.width**0.5)
             nn.init.zeros_(twist.bias)
-            self.refine = architecture.mlp(self._EVIDENCE, twist)
-            self.update = PoseUpdate("right", translation_scale=2, rotation_scale=8)
-        self._add_uncertainty(self._EVIDENCE, 0.005 if architecture.refinements else 0.02)
+            self.refine = architecture.mlp(evidence, twist)
+            self.update = update
+        self._add_uncertainty(evidence, errors[0] if architecture.refinements else errors[1])
 
-    def predict(self, features: Tensor) -> Prediction:
-        pixels, visible = synthetic.split_features(features.to(self.points.dtype))
-        stages, architecture = [self._first_guess(pixels, visible)], self.architecture
+    def _refined(self, first: Tensor, *observed: Tensor) -> Prediction:
+        stages, architecture = [first], self.architecture
         steps = architecture.refinements if self.training else architecture.test_refinements
         for _ in range(steps if architecture.refinements else 0):
             pose = stages[-1].detach()
-            evidence, size = self._evidence(pose, pixels, visible)
+            evidence, size = self._evidence(pose, *observed)
             stages.append(self.update(pose, size * self.refine(evidence)))
         gaussian = None
         if self.spread is not None:
-            gaussian = self._gaussian(
-                self._evidence(stages[-1].detach(), pixels, visible)[0], stages[-1]
-            )
+            gaussian = self._gaussian(self._evidence(stages[-1].detach(), *observed)[0], stages[-1])
         return Prediction(torch.stack(stages), gaussian)
 
-    def _first_guess(self, pixels: Tensor, visible: Tensor) -> Tensor:
-        rays = pixels / FOCAL_LENGTH
-        centre = _visible_mean(rays, visible)
-        shape, size = _standardised((rays - centre[:, None]) * visible, visible)
-        inputs = [shape.flatten(1), visible[..., 0] - 0.85, 8 * centre, 4 * (8 * size).log()]
-        pose = self.guess(torch.cat(inputs, dim=-1))
-        one_metre_along_the_ray = nn.functional.pad(centre, (0, 1), value=1.0)
-        translation = SE3.translation(pose) + one_metre_along_the_ray
-        return SE3.from_rotation_translation(SE3.rotation(pose), translation)
-
-    def _evidence(self, pose: Tensor, pixels: Tensor, visible: Tensor) -> tuple[Tensor, Tensor]:
-        """The residuals in the object's frame at unit size, with their context; and their size."""
-        seen = SE3.act(pose[:, None], self.points)
-        in_metres = (pixels - synthetic.to_pixels(seen)) * visible * seen[..., 2:] / FOCAL_LENGTH
-        residuals, size = _standardised(in_metres, visible)
-        object_R_camera = SE3.rotation(pose).mT
-        residuals = SO3.act(object_R_camera[:, None], nn.functional.pad(residuals, (0, 1)))
-        view = SO3.act(object_R_camera, SE3.translation(pose))
-        inputs = [residuals.flatten(1), visible[..., 0] - 0.85, 1.5 * view, size.log() / 1.5 + 3]
-        return torch.cat(inputs, dim=-1), size
+    def _evidence(self, pose: Tensor, *observed: Tensor) -> tuple[Tensor, Tensor | float]:
+        """How ``pose`` differs from what was observed, (B, E), and a factor on the twist."""
+        raise NotImplementedError
 
 
-def _visible_mean(values: Tensor, visible: Tensor) -> Tensor:
-    return (values * visible).sum(1) / visible.sum(1).clamp(min=1)
-
-
-def _standardised(offsets: Tensor, visible: Tensor) -> tuple[Tensor, Tensor]:
-    """Offsets (B, 16, 2) scaled by their root-mean-square length, and that length (B, 1)."""
-    size = (_visible_mean(offsets.square(), visible).sum(-1, keepdim=True) + 1e-12).sqrt()
-    return 1.5 * offsets / size[:, None], size
-
-
-def build_network(
-    architecture: Architecture, feature_shape: tuple[int, ...] | None, rotations_only: bool = False
-) -> PoseNetwork:
-    """For a file whose rows of features have this shape, or for None the synthetic task."""
-    if feature_shape is None:
-        return KeypointNetwork(architecture)
-    return FeatureNetwork(architecture, feature_shape, SO3 if rotations_only else SE3)
+def __getattr__(name: str) -> type[PoseNetwork]:
+    """Pickled models of version 1 look for their classes here."""
+    homes = {"FeatureNetwork": "features", "KeypointNetwork": "keypoints"}
+    if name not in homes:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__package__}.tasks.{homes[name]}"), name)

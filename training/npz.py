@@ -4,6 +4,8 @@ import lzma
 import math
 import zipfile
 import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from tokenize import TokenError
 from typing import IO, NamedTuple
 
@@ -12,6 +14,7 @@ import torch
 from numpy.lib import format as npy
 
 from .errors import UsageError, require_memory
+from .pixels import ImageStore, digest, from_array, resized
 from .poses import Order, StoredPoses
 from .samples import Table
 
@@ -31,6 +34,16 @@ class Layout(NamedTuple):
     quaternion_order: Order | None
 
 
+class _Header(NamedTuple):
+    shape: tuple[int, ...]
+    is_fortran: bool
+    dtype: np.dtype
+
+    @property
+    def bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
 def read_table(path: str, layout: Layout, *, needs_poses: bool = True) -> Table:
     """All of a file's rows, checked."""
     name = layout.features_key
@@ -43,6 +56,24 @@ def read_table(path: str, layout: Layout, *, needs_poses: bool = True) -> Table:
     _require_finite(path, name, features)
     poses = _read_poses(path, layout, len(features)) if needs_poses else None
     return Table(path, features, poses, torch.arange(len(features)))
+
+
+def read_images(path: str, layout: Layout, size: int, *, needs_poses: bool) -> Table:
+    """All of a file's images, resized one at a time. ``layout.features_key`` names them."""
+    store = ImageStore(size)
+    with _opened(path, layout.features_key, "images_key") as (member, header):
+        count, *shape = header.shape or (0,)
+        if len(shape) not in (2, 3) or header.bytes == 0:
+            raise ValueError(f"it must have shape (N, H, W) or (N, H, W, C), got {header.shape}")
+        chunks = (member.read(header.bytes // count) for _ in range(count))
+        arrays: Iterable[np.ndarray] = (
+            np.frombuffer(c, header.dtype).reshape(shape) for c in chunks
+        )
+        for array in _whole(member, header) if header.is_fortran else arrays:
+            image = from_array(array)
+            store.append(resized(image, size), digest(image.tobytes()))
+    poses = _read_poses(path, layout, count) if needs_poses else None
+    return Table(path, store, poses, torch.arange(count), digests=store.digests)
 
 
 def _read_poses(path: str, layout: Layout, count: int) -> StoredPoses:
@@ -88,13 +119,38 @@ def _require_finite(path: str, name: str, array: np.ndarray) -> None:
             )
 
 
+def is_archive(path: str) -> bool:
+    """Or meant to be one."""
+    return path.lower().endswith((".npz", ".npy")) or zipfile.is_zipfile(path)
+
+
+def array_names(path: str) -> list[str]:
+    """None, if the file cannot be read: its reader will say why."""
+    with suppress(*_UNREADABLE), zipfile.ZipFile(path) as archive:
+        return [name.removesuffix(".npy") for name in archive.namelist()]
+    return []
+
+
 def _read_array(path: str, name: str, setting: str) -> np.ndarray:
+    with _opened(path, name, setting) as (member, header):
+        return _whole(member, header)
+
+
+def _whole(member: IO[bytes], header: _Header) -> np.ndarray:
+    require_memory(header.bytes, "it", "save fewer rows, or a narrower dtype")
+    member.seek(0)
+    return npy.read_array(member, allow_pickle=False)
+
+
+@contextmanager
+def _opened(path: str, name: str, setting: str) -> Iterator[tuple[IO[bytes], _Header]]:
+    """An array's file, just after its header. Faults while it is read get its name."""
     try:
         with open(path, "rb") as file:
             if not zipfile.is_zipfile(file):
                 raise ValueError(
                     "it is not a whole .npz archive: write one with "
-                    'numpy.savez("data.npz", features=features, poses=poses)'
+                    f'numpy.savez("data.npz", {name}={name}, poses=poses)'
                 )
             with zipfile.ZipFile(file) as archive:
                 members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
@@ -105,19 +161,17 @@ def _read_array(path: str, name: str, setting: str) -> np.ndarray:
                         f"name the right one with --data.{setting}{none}"
                     )
                 with archive.open(members[name]) as member:
-                    _check_header(member, name, members[name].file_size)
-                    member.seek(0)
-                    return npy.read_array(member, allow_pickle=False)
+                    yield member, _checked_header(member, name, members[name].file_size)
     except _UNREADABLE as error:
         cause = getattr(error, "strerror", None) or error
         raise UsageError(f"{path}: cannot read {name}: {cause}") from None
 
 
-def _check_header(member: IO[bytes], name: str, stored: int) -> None:
+def _checked_header(member: IO[bytes], name: str, stored: int) -> _Header:
     """Before NumPy allocates whatever the header declares."""
     is_first_version = npy.read_magic(member) == (1, 0)
     read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    shape, _, dtype = read(member)
+    shape, _, dtype = header = _Header(*read(member))
     if dtype.kind not in "fiub":
         conversion = {
             "O": f"numpy.stack({name}).astype(float)",
@@ -125,10 +179,9 @@ def _check_header(member: IO[bytes], name: str, stored: int) -> None:
             "V": f"numpy.lib.recfunctions.structured_to_unstructured({name})",
         }.get(dtype.kind, f"{name}.astype(float)")
         raise ValueError(f"{name} must hold real numbers, got dtype {dtype}: save {conversion}")
-    size = math.prod(shape) * dtype.itemsize
-    if size > stored:
+    if (size := header.bytes) > stored:
         raise ValueError(
             f"it declares shape {shape}, {size / 2**30:.3g} GiB, but holds {stored:,} bytes: "
             "the file is damaged, so save it again"
         )
-    require_memory(size, "it", "save fewer rows, or a narrower dtype")
+    return header

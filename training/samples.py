@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -24,8 +24,24 @@ class Samples(NamedTuple):
     def size(self) -> int:
         return len(self.features)
 
+    @property
+    def width(self) -> int:
+        return self.features.shape[1]
+
     def rows(self, indices: Tensor | slice) -> "Samples":
         return Samples(self.features[indices], self.poses[indices])
+
+
+class Rows(Protocol):
+    """An array, in memory or on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, rows: np.ndarray, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -33,9 +49,11 @@ class Table:
     """Some of a file's rows. Nothing is copied or converted until ``rows`` draws a batch."""
 
     path: str
-    features: np.ndarray  # of the whole file, (N, ...)
+    features: Rows  # of the whole file, (N, ...)
     poses: StoredPoses | None  # None where only features were read
     indices: Tensor  # which rows
+    names: list[str] | None = None  # of the whole file's images
+    digests: np.ndarray | None = None  # (N, k), which rows are known by in place of their features
 
     @property
     def size(self) -> int:
@@ -51,6 +69,13 @@ class Table:
 
     def subset(self, indices: Tensor) -> "Table":
         return replace(self, indices=self.indices[indices])
+
+    def names_of(self, indices: Tensor) -> list[str] | None:
+        return self.names and [self.names[row] for row in self.indices[indices].tolist()]
+
+    def identities(self) -> "Table":
+        """The same rows, with what they are known by as their features."""
+        return self if self.digests is None else replace(self, features=self.digests)
 
     def rows(self, indices: Tensor | slice) -> Samples:
         """Flat features in a float type that holds them, and poses in float64 (or identities)."""
@@ -72,7 +97,7 @@ class Table:
 
     def fingerprint(self) -> str:
         """Of the features' values, whatever their dtype, shape or name."""
-        return _digest(self.feature_chunks())
+        return _digest(self.identities().feature_chunks())
 
     def pose_fingerprint(self) -> str:
         """Of the poses as stored: their projections may differ between machines."""

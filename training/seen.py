@@ -2,6 +2,7 @@
 
 A row is known by a hash of its features' values. It is also known once rounded to float32 or
 float16, or if what was learned is its rounding, but not if the two merely round alike.
+An image is known by its file's bytes.
 """
 
 import hashlib
@@ -30,7 +31,7 @@ class Seen(NamedTuple):
 
 
 def hash_rows(table: Table) -> Tensor:
-    found = [np.zeros(0, np.int64)]
+    found, table = [np.zeros(0, np.int64)], table.identities()
     for chunk in table.feature_chunks():
         found.append(_hashes(chunk))
         found += [_hashes(copy) | _ROUNDED for copy in _roundings(chunk, table.features.dtype)]
@@ -63,10 +64,10 @@ def _unseen(table: Table, seen: Tensor) -> Table:
     known = np.unique(seen.numpy())
     if len(known) == 0:
         return table
-    is_new = []
-    for chunk in table.feature_chunks():
+    is_new, identities = [], table.identities()
+    for chunk in identities.feature_chunks():
         exact = _hashes(chunk)
-        rounded = map(_hashes, _roundings(chunk, table.features.dtype))
+        rounded = map(_hashes, _roundings(chunk, identities.features.dtype))
         forms = np.stack([exact, exact | _ROUNDED, *rounded])
         nearest = known[known.searchsorted(forms).clip(max=len(known) - 1)]
         is_new.append((nearest != forms).all(0))

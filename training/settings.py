@@ -1,6 +1,7 @@
 """Which settings a checkpoint stores, which a command inherits from it, and which may change."""
 
 import inspect
+import json
 import os
 from datetime import timedelta
 from pathlib import Path
@@ -10,22 +11,19 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import AcceleratorRegistry
 from lightning.pytorch.strategies import StrategyRegistry
 
-from .checkpoints import KEY, is_double
-from .data import PATHS
+from .checkpoints import ARCHITECTURE, KEY, is_double
+from .data import PATHS, PoseData
 from .errors import UsageError, warn
 from .folders import written_config
-from .networks import Architecture
+from .module import PoseRegression
+from .tasks import TASKS, ignored_settings
+from .tasks.base import Scene, Task
 
 # A resumed run inherits every other setting of the trainer. These are about one command.
 _NOT_INHERITED = {
     *("max_time", "default_root_dir", "model_registry"),
     *("enable_progress_bar", "enable_checkpointing"),
 }
-_SYNTHETIC_ONLY = ("validation_size", "test_size", "noise", "hidden_fraction")
-_FILE_ONLY = (
-    *("validation_fraction", "test_fraction"),
-    *("features_key", "poses_key", "translations_key", "quaternion_order"),
-)
 # With another value of one of these, a validation cannot be compared with those before it.
 _SCORING = {
     "data": ("validation_size", "noise", "hidden_fraction", "split_seed"),
@@ -70,6 +68,7 @@ def stored_config(settings: Any, seed: int) -> dict[str, Any]:
         name: {"seconds": value.total_seconds()} if isinstance(value, timedelta) else value
         for name, value in config["trainer"].items()
     }
+    config["model"].pop("backbone", None)
     rest = {"seed_everything": seed, "init_from": settings.init_from}
     return config | {"trainer": _inheritable(trainer)} | rest
 
@@ -85,16 +84,38 @@ def stored_classes(settings: Any) -> dict[str, list[str]]:
     return classes
 
 
+def stored_backbone(settings: Any) -> str | None:
+    backbone = settings.model.get("backbone")
+    return backbone and json.dumps(backbone.as_dict(), default=str, sort_keys=True)
+
+
+def warn_of_another_backbone(old: dict[str, Any], settings: Any) -> None:
+    """Weights that fit do not show that it computes the same."""
+    given = stored_backbone(settings)
+    if given and old["backbone"] and given != old["backbone"]:
+        warn(f"model.backbone is {given}, but the checkpoint was trained with {old['backbone']}")
+
+
+def _known(kind: type, values: dict[str, Any]) -> dict[str, Any]:
+    """Only plain settings: a checkpoint must not get the parser to import a backbone."""
+    names = inspect.signature(kind).parameters.keys() - {"backbone"}
+    return {name: value for name, value in values.items() if name in names}
+
+
 def inherited(command: str, checkpoint: dict[str, Any], path: str) -> dict[str, Any]:
     """The defaults that the checkpoint at ``path`` sets for a command."""
     config = checkpoint[KEY]["config"]
     trainer = {"precision": "64-true"} if is_double(checkpoint) else {}
     if command == "fit":
         trainer = config["trainer"]
-        if "migrated_from" in checkpoint[KEY]:  # version 1 kept the others only in config.yaml
+        if checkpoint[KEY].get("migrated_from") == 1:  # it kept the others only in config.yaml
             started = written_config(Path(path).resolve().parent.parent) or {}
             trainer = started.get("trainer", {}) | trainer
-    sections = {"model": config["model"], "data": config["data"], "trainer": _inheritable(trainer)}
+    sections = {
+        "model": _known(PoseRegression, config["model"]),
+        "data": _known(PoseData, config["data"]),
+        "trainer": _inheritable(trainer),
+    }
     defaults = {f"{s}.{name}": v for s, values in sections.items() for name, v in values.items()}
     if command == "fit":
         defaults["init_from"] = config["init_from"]
@@ -103,11 +124,12 @@ def inherited(command: str, checkpoint: dict[str, Any], path: str) -> dict[str, 
 
 def architecture_of(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """The only defaults that fine-tuning inherits."""
-    model = checkpoint[KEY]["config"]["model"]
-    return {f"model.{name}": model[name] for name in Architecture._fields}
+    config = checkpoint[KEY]["config"]
+    model = {f"model.{name}": config["model"][name] for name in ARCHITECTURE}
+    return model | {f"data.{name}": config["data"][name] for name in ("scene", "image_size")}
 
 
-def check_resumed(old: dict[str, Any], settings: Any) -> None:
+def check_resumed(old: dict[str, Any], settings: Any, task: Task) -> None:
     """Refuse ``settings`` that a run with the record ``old`` would store, but not use."""
     before, config = old["config"], stored_config(settings, old["config"]["seed_everything"])
     if bool(config["data"]["path"]) != bool(old["fingerprint"]):
@@ -117,10 +139,11 @@ def check_resumed(old: dict[str, Any], settings: Any) -> None:
         )
     if config["init_from"] not in (None, before["init_from"]):
         raise UsageError("give --ckpt_path to resume a run or --init_from to fine-tune, not both")
-    unused = [("data", name) for name in (_SYNTHETIC_ONLY if old["fingerprint"] else _FILE_ONLY)]
-    if old["feature_shape"] is not None or not before["model"]["refinements"]:
+    unused = [("data", name) for name in ignored_settings(task)]
+    refines = issubclass(TASKS[old["task"]], Scene)
+    if not (refines and before["model"]["refinements"]):
         unused.append(("model", "test_refinements"))
-    if old["feature_shape"] is not None:
+    if not refines:
         unused.append(("model", "refinements"))
     for section, name in unused:
         if config[section][name] != before[section][name]:

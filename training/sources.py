@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import torch
 
+from .captures import listed_rows
 from .errors import UsageError, warn
-from .npz import Layout, read_table
 from .samples import Table, mean_and_deviation
 from .seen import Seen, hash_rows, warn_of_repeats, without_seen
 from .streams import SPLIT, generator
+from .tasks.base import FileTask
 
-_SPLIT_SETTINGS = ("split_seed", "validation_fraction", "test_fraction")
+_SPLIT_SETTINGS = ("split_seed", "validation_fraction", "test_fraction", "block_size")
 _PARTS = ("validation", "test")
 
 
@@ -37,17 +38,22 @@ class Split(NamedTuple):
 
 @dataclass
 class Files:
-    """The files that ``settings`` name. ``stored`` are a checkpoint's data settings."""
+    """The files that a task's settings name. ``stored`` are a checkpoint's data settings."""
 
-    settings: dict[str, Any]
+    task: FileTask
     stored: dict[str, Any] | None
     provenance: Provenance
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.task.settings
+
     def read(self, setting: str = "path", *, needs_poses: bool = True) -> Table:
-        layout = Layout._make(self.settings[name] for name in Layout._fields)
-        return read_table(self.settings[setting], layout, needs_poses=needs_poses)
+        return self.task.read(self.settings[setting], needs_poses=needs_poses)
 
     def for_fit(self, *, resumes: bool) -> tuple[Split, Provenance]:
+        if self.settings["test_list"] and self.settings["test_path"]:
+            raise UsageError("give data.test_list or data.test_path, not both")
         table, old = self.read(), self.provenance
         fingerprint, pose_fingerprint = table.fingerprint(), table.pose_fingerprint()
         if resumes:
@@ -61,8 +67,10 @@ class Files:
         else:
             held_out = tuple(part for part in _PARTS if not self.settings[f"{part}_path"])
             before = self._all_seen(table)
-        validation, test, training = _split(table, self.settings, held_out)
+        validation, test, training = _split(table, self.task, held_out)
         seen = _seen_in(validation, training)
+        if resumes and table.names and old.seen and not all(map(torch.equal, seen, old.seen)):
+            raise UsageError("data.test_list must name the images that it did when this run began")
 
         validation = self._scored("validation", validation, before.training, own=[seen.training])
         test = self._scored("test", test, *before, own=list(seen))
@@ -81,20 +89,25 @@ class Files:
         )
         table = self.read("test_path" if uses_test_path else "path")
         remedy = "name a file of other samples with --data.test_path"
-        if table.fingerprint() != self.provenance.fingerprint:
+        is_own = table.fingerprint() == self.provenance.fingerprint
+        if self._is_new("test_list") or (self.settings["test_list"] and is_own):
+            table, is_own = table.subset(listed_rows(table, self.settings["test_list"])), False
+        if not is_own:
             return without_seen(table, *self._all_seen(table), remedy=remedy)
         self._require_the_stored_split()
         if self.settings["test_path"] and not uses_test_path:  # the training file has moved
             return without_seen(self.read("test_path"), *self._all_seen(table), remedy=remedy)
         if "test" not in self.provenance.held_out:
             raise UsageError(f"{table.path}: the checkpoint was trained on this file: {remedy}")
-        test = _split(table, self.settings, self.provenance.held_out).test
+        test = _split(table, self.task, self.provenance.held_out).test
+        if self.stored and self.stored["test_list"]:
+            return without_seen(table, *self._all_seen(table), remedy=remedy)
         test = without_seen(test, *self.provenance.seen_before, remedy=remedy)
         warn_of_repeats(test, self._all_seen(table).training)
         return test
 
     def for_predict(self) -> Table:
-        self._refuse_new("validation_path", "test_path")
+        self._refuse_new("validation_path", "test_path", "test_list")
         return self.read(needs_poses=False)
 
     def _is_new(self, setting: str) -> bool:
@@ -136,15 +149,15 @@ class Files:
         """It kept no hashes of rows, so find its file: ``table``, or where the file used to be."""
         assert self.stored is not None
         held_out, moments = self.provenance.held_out, self.provenance.moments
+        task = type(self.task)(self.stored)
         with suppress(UsageError):
-            validation, _, training = _split(table, self.stored, held_out)
+            validation, _, training = _split(table, task, held_out)
             if moments is not None and _has_mean(training, *moments):
                 return _seen_in(validation, training)
         with suppress(UsageError):
-            layout = Layout._make(self.stored[name] for name in Layout._fields)
-            original = read_table(self.stored["path"], layout, needs_poses=False)
+            original = task.read(self.stored["path"], needs_poses=False)
             if original.fingerprint() == self.provenance.fingerprint:
-                validation, _, training = _split(original, self.stored, held_out)
+                validation, _, training = _split(original, task, held_out)
                 return _seen_in(validation, training)
         warn(
             f"cannot check that these rows are new to the checkpoint: it is of version 1, and its "
@@ -158,8 +171,17 @@ def as_rotations(table: Table) -> Table:
     return replace(table, poses=replace(table.poses, drop_translations=True))
 
 
-def _split(table: Table, settings: dict[str, Any], held_out: tuple[str, ...]) -> Split:
-    count = table.size
+def _split(table: Table, task: FileTask, held_out: tuple[str, ...]) -> Split:
+    settings, count = task.settings, table.size
+    if settings["test_list"] and "test" in held_out:
+        rows = listed_rows(table, settings["test_list"])
+        rest = table.subset(~torch.isin(torch.arange(count), rows))
+        others = tuple(part for part in held_out if part != "test")
+        if rest.size == 0:
+            raise UsageError(
+                f"{settings['test_list']} names every image, and leaves none to train on"
+            )
+        return _split(rest, task, others)._replace(test=table.subset(rows))
     for part in held_out:
         if settings[f"{part}_fraction"] == 0:
             raise UsageError(f"data.{part}_fraction must be positive without a --data.{part}_path")
@@ -172,7 +194,10 @@ def _split(table: Table, settings: dict[str, Any], held_out: tuple[str, ...]) ->
             f"{table.path}: holding out {sum(sizes)} of {count} rows leaves none to train on: add "
             "rows, or lower data.validation_fraction and data.test_fraction"
         )
-    order = torch.randperm(count, generator=generator(SPLIT, settings["split_seed"]))
+    size = min(task.block_size(count), count)
+    blocks = torch.randperm(-(-count // size), generator=generator(SPLIT, settings["split_seed"]))
+    order = (size * blocks[:, None] + torch.arange(size)).flatten()
+    order = order[order < count]
     parts = order.split([*sizes, count - sum(sizes)])
     return Split._make(table.subset(part.sort().values) for part in parts)
 

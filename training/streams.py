@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-TRAINING, VALIDATION, TEST, SPLIT = range(4)
+TRAINING, VALIDATION, TEST, SPLIT, LAYERS = range(5)
 
 
 def generator(*key: int) -> torch.Generator:

@@ -47,7 +47,7 @@ def read(
     path = os.fspath(path)
     if os.path.isdir(path):
         with naming(path):
-            path = str(_file_in(Path(path), format))
+            path = str(file_in(Path(path), format))
     with naming(path), collected_notes() as notes:
         trajectory = _parse(read_bytes(path, max_bytes), format, roles, time_unit, skip_invalid)
     for note in notes:
@@ -83,7 +83,7 @@ def _parse(
     return read_rows(Table(as_text(data)), format, columns, time_unit, skip_invalid)
 
 
-def _file_in(folder: Path, format: str | None) -> Path:
+def file_in(folder: Path, format: str | None) -> Path:
     """Of a model in both forms the binary one is read, as by COLMAP."""
     models: dict[Path, Path] = {}
     for place in _MODEL_FOLDERS if format != "nerf" else ():

@@ -1,0 +1,78 @@
+"""The user's own images: a capture with its poses, or an .npz."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchlie import SE3, LieGroup
+
+from .. import captures, npz
+from ..drawing import show_image
+from ..encoders import Encoder, TakesImages
+from ..networks import Architecture, PoseNetwork, Prediction, RelativeNetwork
+from ..samples import Table
+from .base import FileTask, Shown
+from .box import BoxNetwork
+
+_BLOCKS = 30  # by default, so that a tenth of a capture is three stretches of it
+
+
+class Images(FileTask):
+    name = "images"
+    uses = (*FileTask.uses, "images_key", "image_size", "test_list")
+    takes_images = True
+    _inverts = False
+
+    def network(
+        self, architecture: Architecture, shape: tuple[int, ...], group: type[LieGroup]
+    ) -> PoseNetwork:
+        return ImageNetwork(architecture, shape, group)
+
+    def serve(self, network: PoseNetwork) -> None:
+        self._inverts = isinstance(network, BoxNetwork)  # its world is the box
+
+    def world_T_camera(self, poses: Tensor) -> Tensor:
+        return SE3.inverse(poses) if self._inverts else poses
+
+    def claims(self, path: str) -> bool:
+        if self.settings["images_key"] or captures.is_capture(path):
+            return True
+        names = npz.array_names(path)
+        return "images" in names and self.settings["features_key"] not in names
+
+    def read(self, path: str, *, needs_poses: bool) -> Table:
+        size, workers = self.settings["image_size"], self.settings["workers"]
+        if captures.is_capture(path) or (os.path.isfile(path) and not npz.is_archive(path)):
+            if needs_poses:
+                return captures.read_capture(Path(path), size, workers, self.world_T_camera)
+            return captures.read_images(Path(path), size, workers)
+        keys = (self.settings[name] for name in npz.Layout._fields[1:])
+        layout = npz.Layout(self.settings["images_key"] or "images", *keys)
+        return npz.read_images(path, layout, size, needs_poses=needs_poses)
+
+    def block_size(self, count: int) -> int:
+        return self.settings["block_size"] or -(-count // _BLOCKS)
+
+    def picture(self, axes: Any, shown: Shown) -> None:
+        show_image(axes, shown.features)
+        name = shown.name.encode(errors="replace").decode()
+        axes.set_xlabel(name if len(name) <= 40 else f"…{name[-39:]}", parse_math=False, size=9)
+
+
+class ImageNetwork(TakesImages, RelativeNetwork):
+    """An MLP on a backbone's features."""
+
+    def __init__(
+        self, architecture: Architecture, shape: tuple[int, ...], group: type[LieGroup]
+    ) -> None:
+        encoder = Encoder(architecture.backbone, shape)
+        super().__init__(architecture, shape, group, encoder.width)
+        self.encoder = encoder
+
+    def predict(self, features: Tensor) -> Prediction:
+        inputs = self.encoder(self._images(features))
+        pose = self._pose(inputs)
+        gaussian = None if self.spread is None else self._gaussian(inputs.detach(), pose)
+        return Prediction(pose[None], gaussian)
