@@ -110,7 +110,7 @@ class Fit(Command):
             device = trainer.strategy.root_device
             backend = active_backend(torch.empty(0, device=device))
             print(f"Training on {device} with the {backend} back end, in {folder}", flush=True)
-            folders.write_config(folder, config)
+            self.config = folders.write_config(folder, config)
             if resumed:
                 settings.warn_of_missing_classes(resumed[KEY], self.given)
             if resumed and self.saves:
@@ -147,7 +147,13 @@ class Fit(Command):
     def _how_to_resume(self) -> str:
         if self.saves and self.saver.last.exists():
             path = shlex.quote(str(self.saver.last))
-            return f"resume with torchlie-train fit --ckpt_path {path}"
+            # A checkpoint names its backbone, but only a config may import it.
+            config = (
+                f"--config {shlex.quote(str(self.config))} "
+                if self.saver.record["backbone"]
+                else ""
+            )
+            return f"resume with torchlie-train fit {config}--ckpt_path {path}"
         return "there is no new checkpoint to resume from, so run the same command again"
 
 

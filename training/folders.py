@@ -54,10 +54,11 @@ def written_config(folder: Path) -> dict[str, Any] | None:
     return None
 
 
-def write_config(folder: Path, text: str) -> None:
+def write_config(folder: Path, text: str) -> Path:
     """As config.yaml, or for a run that is resumed, beside those of the commands before."""
     for number in count():
         path = folder / (f"config_resumed_{number}.yaml" if number else "config.yaml")
         with suppress(FileExistsError), path.open("x", encoding="utf-8") as file:
             file.write(text)
-            return
+            break
+    return path

@@ -90,7 +90,8 @@ class Files:
         table = self.read("test_path" if uses_test_path else "path")
         remedy = "name a file of other samples with --data.test_path"
         is_own = table.fingerprint() == self.provenance.fingerprint
-        if self._is_new("test_list") or (self.settings["test_list"] and is_own):
+        is_other = not is_own and (uses_test_path or self._is_new("path"))
+        if self._is_new("test_list") or (self.settings["test_list"] and not is_other):
             table, is_own = table.subset(listed_rows(table, self.settings["test_list"])), False
         if not is_own:
             return without_seen(table, *self._all_seen(table), remedy=remedy)

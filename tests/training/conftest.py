@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from torchlie_training import outputs
 from torchlie_training.__main__ import main
+from torchlie_training.report import draw_report
 
 
 @pytest.fixture
@@ -45,3 +46,16 @@ def refusal(train, capsys):
         return line
 
     return run
+
+
+@pytest.fixture
+def drawn(monkeypatch, pictures):
+    """The figures of the reports."""
+    figures = []
+
+    def draw(*arguments):
+        figures.append(draw_report(*arguments))
+        return figures[-1]
+
+    monkeypatch.setattr(outputs, "draw_report", draw)
+    return figures

@@ -1,9 +1,11 @@
 """What the tests of torchlie-train share."""
 
 import json
+import signal
 from pathlib import Path
 
 import torch
+from lightning.pytorch.callbacks import Callback, Timer
 
 from torchlie import SE3, SO3
 from torchlie_training.checkpoints import read_checkpoint
@@ -58,3 +60,26 @@ LONGER = [*TINY, "--model.width=64", "--data.batches_per_epoch=200", "--data.bat
 class Unpickled:
     def __reduce__(self):
         return Path.touch, (Path("unpickled"),)
+
+
+class StopAfter(Callback):
+    """Stops a run after so many batches, in one of the ways that a user would."""
+
+    def __init__(self, batches: int, way: str):
+        self.batches, self.way = batches, way
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if trainer.fit_loop.total_batch_idx + 1 != self.batches:
+            return
+        if self.way == "max_time":
+            [timer] = (callback for callback in trainer.callbacks if isinstance(callback, Timer))
+            timer.load_state_dict({"time_elapsed": {"train": 1e6}})
+        elif self.way == "exception":
+            raise KeyboardInterrupt
+        else:
+            signal.raise_signal(getattr(signal, self.way))
+
+
+def stop_after(batches, way):
+    stopper = {"class_path": f"{__name__}.StopAfter", "init_args": {"batches": batches, "way": way}}
+    return [f"--trainer.callbacks+={json.dumps(stopper)}", "--trainer.max_time=01:00:00:00"]

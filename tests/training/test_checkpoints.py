@@ -4,7 +4,6 @@ import json
 import os
 import shlex
 import shutil
-import signal
 import subprocess
 import sys
 import time
@@ -13,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import Callback, Timer
+from lightning.pytorch.callbacks import Callback
 
 from torchlie_training.checkpoints import read_checkpoint
 
@@ -27,6 +26,7 @@ from .runs import (
     easy_data,
     metrics,
     record,
+    stop_after,
     weights,
 )
 
@@ -45,29 +45,6 @@ def test_a_killed_run_resumes_to_the_same_result(train, tmp_path):
     train("fit", *settings)
     torch.testing.assert_close(weights("moved"), weights("runs/fit_0"), rtol=0, atol=0)
     assert metrics("moved") == metrics("runs/fit_0")
-
-
-class StopAfter(Callback):
-    """Stops a run after so many batches, in one of the ways that a user would."""
-
-    def __init__(self, batches: int, way: str):
-        self.batches, self.way = batches, way
-
-    def on_train_batch_start(self, trainer, module, batch, index):
-        if trainer.fit_loop.total_batch_idx + 1 != self.batches:
-            return
-        if self.way == "max_time":
-            [timer] = (callback for callback in trainer.callbacks if isinstance(callback, Timer))
-            timer.load_state_dict({"time_elapsed": {"train": 1e6}})
-        elif self.way == "exception":
-            raise KeyboardInterrupt
-        else:
-            signal.raise_signal(getattr(signal, self.way))
-
-
-def stop_after(batches, way):
-    stopper = {"class_path": f"{__name__}.StopAfter", "init_args": {"batches": batches, "way": way}}
-    return [f"--trainer.callbacks+={json.dumps(stopper)}", "--trainer.max_time=01:00:00:00"]
 
 
 @pytest.mark.parametrize(
@@ -221,6 +198,8 @@ def test_a_checkpoint_imports_no_class(train, monkeypatch):
     trainer = checkpoint["torchlie"]["config"]["trainer"]
     trainer |= dict.fromkeys(("strategy", "accelerator", "logger", "profiler"), "planted.Class")
     trainer |= {"callbacks": [{"class_path": "planted.Class"}], "plugins": "planted.Class"}
+    model = checkpoint["torchlie"]["config"]["model"]
+    model |= {"backbone": {"class_path": "planted.Class"}, "backbone.class_path": "planted.Class"}
     torch.save(checkpoint, "planted.ckpt")
     train("fit", "--ckpt_path=planted.ckpt", "--trainer.max_epochs=3")
     assert not Path("imported").exists()

@@ -15,9 +15,8 @@ from lightning.pytorch.callbacks import Callback
 
 import torchlie
 from torchlie import SE3
-from torchlie_training import outputs, synthetic
+from torchlie_training import synthetic
 from torchlie_training.module import PoseRegression
-from torchlie_training.report import draw_report
 
 from .. import oracles
 from ..helpers import ROOT, run_python
@@ -43,19 +42,6 @@ def test_the_floor_is_scipys_least_squares():
     best = scipy.optimize.least_squares(lambda xi: residuals(moved(xi), 0), np.zeros(6), xtol=1e-14)
     found = synthetic.maximum_likelihood(points, features[:1], start[None])[0]
     torch.testing.assert_close(found, moved(best.x), rtol=0, atol=1e-7)
-
-
-@pytest.fixture
-def drawn(monkeypatch, pictures):
-    """The figures of the reports."""
-    figures = []
-
-    def draw(*arguments):
-        figures.append(draw_report(*arguments))
-        return figures[-1]
-
-    monkeypatch.setattr(outputs, "draw_report", draw)
-    return figures
 
 
 def curves(figure):
@@ -129,7 +115,8 @@ class NoteBatches(Callback):
 
 def test_ddp_with_two_processes(train, tmp_path):
     run_python(
-        *("-m", "torchlie_training", "fit", "-c", ROOT / "configs/ddp.yaml", *TINY),
+        *("-m", "torchlie_training", "fit", "-c=images", "-c", ROOT / "configs/ddp.yaml", *TINY),
+        "--data.image_size=16",
         f"--trainer.callbacks+={__name__}.NoteBatches",
         cwd=tmp_path,
         PYTHONPATH=str(ROOT),
