@@ -1,6 +1,7 @@
 """Compile Triton kernels for real GPUs, with none present, and read the code that comes out.
 
-``python -m tests.backends.cubins`` takes SE3's main kernels, and with ``--all`` every kernel.
+``python -m tests.backends.cubins`` takes SE3's main kernels and some fused ones, and with
+``--all`` every operation's and those of all of ``programs.py``.
 """
 
 import argparse
@@ -11,17 +12,20 @@ import sys
 import tempfile
 from itertools import product
 from pathlib import Path
+from unittest import mock
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-import torchlie  # noqa: F401 - defines the operations
 from torchlie.autograd.operation import OPERATIONS
+from torchlie.backends import dispatch
 from torchlie.backends.grid import Variant
 from torchlie.backends.lowering import arithmetic_program
-from torchlie.backends.triton import OPTIONS, jit_function
+from torchlie.backends.triton import OPTIONS, jit_function, specialised
+
+from . import programs
 
 _MAIN = ("SE3.exp", "SE3.log", "SE3.compose", "SE3.act")
 
@@ -37,10 +41,25 @@ def variants(operation, dtype):
         )
 
 
+def variants_of(steps):
+    """Of the kernels that these ask for. With no launcher they run as tensor operations."""
+    found = {}
+
+    def note(name, device, grid):
+        found[specialised(grid.variant, grid.inner)] = None
+
+    with mock.patch.object(dispatch, "_launcher", note):
+        for step in steps:
+            step()
+    return [variant for variant in found if variant.kernel.label.split()[0] not in OPERATIONS]
+
+
 def build(variant, capability):
     function = jit_function(variant)
     pointer = f"*fp{8 * variant.dtype.itemsize}"
-    signature = {name: "i64" if name == "inner" else pointer for name in function.arg_names}
+    signature = {
+        name: "i64" if name in ("outers", "inner") else pointer for name in function.arg_names
+    }
     target = GPUTarget("cuda", capability, 32)
     return triton.compile(ASTSource(function, signature), target, OPTIONS)
 
@@ -74,8 +93,30 @@ def faults(variant, ptx):
         for step in arithmetic_program(*variant[:3], variant.dtype).steps:
             value = abs(step.detail or 0)
             rounded = torch.tensor(value, dtype=torch.float32).item()
-            if rounded != value and _bits(value) not in literals:
+            if abs(rounded - value) > 0 and _bits(value) not in literals:
                 found.append(f"the constant {value!r} is not there in full")
+    return found
+
+
+def waste(variant, ttgir, ptx):
+    """Loads and stores that do not coalesce, and arithmetic that a layout has multiplied."""
+    layouts, found = dict(re.findall(r"^(#\w+) = (.*)", ttgir, re.MULTILINE)), []
+    accesses = r"tt\.(?:load|store) .*: tensor<128x(\d+)x!tt\.ptr<f\d+>, (#\w+)>"
+    tiles = re.findall(accesses, ttgir)
+    for width, layout in tiles:
+        side_by_side = f"[1, 1], threadsPerWarp = [{32 // int(width)}, {width}]"
+        if side_by_side not in layouts[layout] or "order = [1, 0]" not in layouts[layout]:
+            found.append(f"a warp's addresses are apart in {layouts[layout]}")
+    program = arithmetic_program(*variant[:3], variant.dtype)
+    dense = zip(program.outputs, variant.summed_outputs, strict=True)
+    if not tiles and any(len(entries) > 1 and not summed for entries, summed in dense):
+        found.append("no tiles")
+    products = sum(step.op == "mul" for step in program.steps)
+    negations = sum(step.op == "neg" for step in program.steps)
+    has_library_calls = any(step.op.startswith(("far_", "any_")) for step in program.steps)
+    written = len(re.findall(r"\b(?:fma|mul)(?:\.rn)?\.f(?:32|64)", ptx))
+    if written > 1.5 * (products + negations) + 16 and not has_library_calls:
+        found.append(f"{written} multiplications for {products}")
     return found
 
 
@@ -86,21 +127,24 @@ def _bits(value):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all", action="store_true")
-    names, capabilities = (OPERATIONS, (80, 90)) if parser.parse_args().all else (_MAIN, (80,))
+    is_all = parser.parse_args().all
+    names, capabilities = (OPERATIONS, (80, 90)) if is_all else (_MAIN, (80,))
+    pairs = product(names, (torch.float32, torch.float64))
+    chosen = variants_of(programs.ALL if is_all else programs.MAIN)
+    chosen += [variant for name, dtype in pairs for variant in variants(OPERATIONS[name], dtype)]
     failed = False
-    for name, dtype, capability in product(names, (torch.float32, torch.float64), capabilities):
-        for variant in variants(OPERATIONS[name], dtype):
-            compiled = build(variant, capability)
-            registers, stack = resources(compiled.asm["cubin"])
-            found = faults(variant, compiled.asm["ptx"])
-            if stack and name.startswith("SE3."):
-                found.append("spills")
-            failed |= bool(found)
-            print(
-                f"{variant.kernel.label}, {dtype}, sm_{capability}: {registers} registers, "
-                f"{stack} bytes spilled: {', '.join(found) or 'ok'}",
-                flush=True,
-            )
+    for capability, variant in product(capabilities, chosen):
+        code, label = build(variant, capability).asm, variant.kernel.label
+        registers, stack = resources(code["cubin"])
+        found = faults(variant, code["ptx"]) + waste(variant, code["ttgir"], code["ptx"])
+        if stack and label.startswith("SE3."):
+            found.append("spills")
+        failed |= bool(found)
+        print(
+            f"{label}, {variant.dtype}, sm_{capability}: {registers} registers, "
+            f"{stack} bytes spilled: {', '.join(found) or 'ok'}",
+            flush=True,
+        )
     return failed
 
 

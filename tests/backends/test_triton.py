@@ -1,6 +1,7 @@
 """The triton back end: on a GPU if there is one, else in Triton's interpreter."""
 
 import math
+import re
 
 import pytest
 import torch
@@ -16,8 +17,9 @@ from ..table import HARD_ANGLES, KERNELS, named, over, tangents
 
 pytest.importorskip("triton")
 from torchlie.backends import triton as triton_backend
+from torchlie.backends import triton_source
 
-from . import cubins
+from . import cubins, programs
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
@@ -79,6 +81,34 @@ def as_on_a_gpu(fresh_backends, monkeypatch):
     monkeypatch.setattr(triton_backend, "needs_check", lambda device: True)
 
 
+@pytest.mark.usefixtures("as_on_a_gpu")
+@pytest.mark.parametrize("step", programs.MAIN)
+def test_fused_functions_and_the_dense_solver_agree_with_torch(step, fresh_backends):
+    with torch.device(DEVICE):
+        results = step()
+    assert fresh_backends()
+    assert all(fresh_backends())
+    with torchlie.use_backend("torch"):
+        for result, expected in zip(results, step(), strict=True):
+            torch.testing.assert_close(result.cpu(), expected)
+
+
+@pytest.mark.parametrize("points", [2, 3, 16, 33, 65, 129])
+def test_few_points_for_each_pose_leave_no_mostly_idle_block(points, monkeypatch):
+    threads = []
+
+    def counted(*arguments):
+        threads.append(128 * triton_source.block_count(*arguments))
+        return threads[-1] // 128
+
+    monkeypatch.setattr(triton_backend, "block_count", counted)
+    poses = 300 // points + 1
+    assert_agrees(SO2.act, [SO2.random(poses, 1), torch.randn(poses, points, 2)])
+    forward, backward = threads[-2:]
+    assert forward - 128 < poses * points
+    assert backward - 128 < 2 * poses * points
+
+
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_every_kernel_passes_its_first_check(name, dtype):
     for variant in cubins.variants(OPERATIONS[name], dtype):
@@ -91,7 +121,7 @@ def test_every_kernel_passes_its_first_check(name, dtype):
     "wrong_root, cause", [("tl.no_such_function({})", "no_such"), ("tl.sqrt({}) * 1.01", "differs")]
 )
 def test_a_faulty_kernel_warns_once_and_costs_no_other(wrong_root, cause, monkeypatch, launches):
-    monkeypatch.setitem(triton_backend._ROUNDED[torch.float32], "sqrt", wrong_root)
+    monkeypatch.setitem(triton_source._ROUNDED[torch.float32], "sqrt", wrong_root)
     xi = torch.randn(4, 6)
     with pytest.warns(RuntimeWarning, match=f"(?s)triton back end for SE3.exp .*{cause}") as seen:
         poses = [SE3.exp(xi.to(DEVICE)) for _ in range(2)]
@@ -142,7 +172,9 @@ def test_kernels_compile_to_sound_cubins(tmp_path):
     report = run_python(
         "-m", "tests.backends.cubins", TRITON_INTERPRET=None, TRITON_CACHE_DIR=str(tmp_path)
     )
-    assert report.stdout.count(" 0 bytes spilled: ok") == 16
+    assert len(re.findall(r"^SE3.* 0 bytes spilled: ok", report.stdout, re.MULTILINE)) == 16
+    for fused in ("_reprojection backward", "pose_loss backward", "_small_solve"):
+        assert re.search(f"^{fused},.*: ok", report.stdout, re.MULTILINE)
 
 
 def test_the_reading_of_ptx_finds_faults():
@@ -150,3 +182,8 @@ def test_the_reading_of_ptx_finds_faults():
     found = cubins.faults(variant, "sin.approx.f32 %f1, %f2;\nld.global.b64 %rd1, [ %r1 ];")
     assert {"sin.approx.f32", "no 64-bit offsets", "32-bit address"} <= set(found)
     assert "the constant 0.6366197723675814 is not there in full" in found
+    strided = "#b = <{sizePerThread = [1, 4], threadsPerWarp = [32, 1], order = [1, 0]}>\n"
+    strided += "tt.store %0, %1 : tensor<128x4x!tt.ptr<f64>, #b>"
+    apart, multiplied = cubins.waste(variant, strided, "mul.f64 " * 999)
+    assert "addresses are apart" in apart
+    assert "999 multiplications" in multiplied

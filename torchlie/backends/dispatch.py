@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import Argument, working_dtype
 from . import selection
-from .grid import Variant, cheapest_grid
+from .grid import Grid, Variant, cheapest_grid
 from .kernel import Kernel
 from .plan import Launcher, Plan, describe
 from .tensors import evaluate
@@ -64,7 +64,7 @@ def _make_plan(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> Pla
     if len(kernel.program(call.shapes, working_dtype(call.dtype)).steps) > _MOST_STEPS:
         return None
     grid = cheapest_grid(kernel, call, tensors)
-    launcher = _launcher(name, device, grid.variant)
+    launcher = _launcher(name, device, grid)
     if launcher is None:
         return None
     if len(kernel.plans) >= _MOST_PLANS:
@@ -73,12 +73,15 @@ def _make_plan(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> Pla
     return plan
 
 
-def _launcher(name: str, device: torch.device, variant: Variant) -> Launcher | None:
-    kernel, key = variant.kernel, (name, device, *variant[1:])
+def _launcher(name: str, device: torch.device, grid: Grid) -> Launcher | None:
+    kernel = grid.variant.kernel
     launchers, label = kernel.launchers, kernel.label  # None: it has failed
     with selection.compiler_lock:
-        backend = selection.fused_backend(name)
-        if key not in launchers and backend is not None and backend.can_compile_now(device):
+        if (backend := selection.fused_backend(name)) is None:
+            return None
+        variant = backend.specialised(grid.variant, grid.inner)
+        key = (name, device, *variant[1:])
+        if key not in launchers and backend.can_compile_now(device):
             try:
                 launchers[key] = backend.compile_kernel(variant, device)
             except (MemoryError, torch.OutOfMemoryError):

@@ -30,6 +30,7 @@ class Variant(NamedTuple):
     shared_inputs: tuple[bool, ...]
     summed_outputs: tuple[bool, ...]
     cycled_inputs: frozenset[int] = frozenset()
+    short_inner: int = 0  # if not 0, it serves no more inner rows than this
 
 
 class Grid:

@@ -23,14 +23,16 @@ def check_against_torch(launcher: Launcher, variant: Variant, device: torch.devi
 
     Gives the share of rows that were steady enough to tell a wrong kernel from a right one.
     """
-    kernel, rows = variant.kernel, launcher.rows_per_task + 3
+    kernel, outers, rows = variant.kernel, 2, launcher.rows_per_task + 3
+    if width := variant.short_inner:
+        outers, rows = launcher.rows_per_task // width + 1, width - (width > 2)
     summed = {r for r, s in zip(kernel.reductions, variant.summed_outputs, strict=True) if s}
     inputs = []
     for index, shape in enumerate(variant.shapes):
-        outer = 1 if index in variant.cycled_inputs else 2
+        outer = 1 if index in variant.cycled_inputs else outers
         sample = _sample(shape, (outer, 1 if variant.shared_inputs[index] else rows), index)
         sample = sample.to(device, variant.dtype)
-        inputs.append(sample if index in summed else sample.expand(2, rows, *shape))
+        inputs.append(sample if index in summed else sample.expand(outers, rows, *shape))
 
     is_split = any(variant.shared_inputs + variant.summed_outputs) or variant.cycled_inputs
     if isinstance(kernel.reductions[0], str):  # only over the inner rows, if over any

@@ -72,6 +72,11 @@ def can_compile_now(device: torch.device) -> bool:
     return True
 
 
+def specialised(variant: Variant, inner: int) -> Variant:
+    """One kernel serves any number of inner rows."""
+    return variant
+
+
 def _on_a_deep_stack(work: Callable[[], bytes]) -> bytes:
     """LLVM recurses along a formula, and a user's thread may have as little as 128 KiB."""
     if threading.current_thread() is threading.main_thread():

@@ -1,0 +1,67 @@
+"""Users' steps, which between them make fused kernels of every form. Each gives a few tensors."""
+
+import torch
+
+from torchlie import SE3, align_points, fuse, imu, splines
+from torchlie.nn import GeodesicLoss, TwistToPose
+from torchlie.optim import Huber, Term, Variable, solve, solve_pnp
+
+
+def _uniform(*shape, dtype=torch.float32):
+    generator = torch.Generator().manual_seed(sum(shape))
+    values = torch.rand(shape, generator=generator, dtype=dtype, device="cpu") - 0.5
+    return values.to(torch.get_default_device()).requires_grad_()
+
+
+def _with_gradients(result, *inputs):
+    return [result, *torch.autograd.grad(result.sin().sum(), inputs)]
+
+
+@fuse(SE3, 3, 2)
+def _reprojection(pose, point, pixel):
+    seen = SE3.act(pose, point)
+    return seen[:2] / (seen[2] + 3).clamp(min=0.1) - pixel
+
+
+def users_function():
+    poses = SE3.exp(_uniform(11, 1, 6)).detach().requires_grad_()
+    arguments = poses, _uniform(13, 3), _uniform(11, 13, 2)
+    jacobian = _reprojection.jacobians(*arguments)[1]
+    return [jacobian, *_with_gradients(_reprojection.summed(*arguments), *arguments)]
+
+
+def pose_loss():
+    twists, target = _uniform(130, 6), SE3.exp(_uniform(1, 130, 6).detach())[0]
+    return _with_gradients(GeodesicLoss()(TwistToPose(2, 0.5)(twists), target), twists)
+
+
+def dense_solve():
+    points, pixels = _uniform(9, 3, dtype=torch.float64), _uniform(3, 9, 2, dtype=torch.float64)
+    pose = Variable(SE3.identity(3, 1, dtype=torch.float64), SE3)
+    seen = points[:, :2].detach() / 3 + 0.01 * pixels
+    solution = solve([Term(_reprojection, pose[0], points, seen, loss=Huber(1.0))])
+    assert solution.converged.all()
+    return _with_gradients(solution[pose], pixels)
+
+
+def pnp():
+    points, pose = _uniform(2, 8, 3, dtype=torch.float64), SE3.exp(torch.ones(6).double())
+    seen = SE3.act(pose, points.detach()) + torch.tensor([0, 0, 3])
+    found = solve_pnp(points, seen[..., :2] / seen[..., 2:], torch.eye(3).double()).pose
+    return _with_gradients(found, points)
+
+
+def alignment():
+    source = _uniform(5, 16, 3)
+    return _with_gradients(align_points(source, source.detach() + _uniform(16, 3) / 9), source)
+
+
+def motion():
+    twists, rates = _uniform(6, 6), _uniform(2, 20, 3)
+    path = splines.bspline(SE3.exp(twists), torch.linspace(0, 3, 9))
+    moved = imu.preintegrate(rates, rates.flip(1), 0.01).position
+    return _with_gradients(path, twists) + _with_gradients(moved, rates)
+
+
+MAIN = [users_function, pose_loss, dense_solve]
+ALL = [*MAIN, pnp, alignment, motion]
