@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from itertools import takewhile
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from torchlie.trajectory.colmap import natural_key
 from torchlie.trajectory.reading import file_in
 
 from .errors import UsageError, some_of, warn
-from .pixels import load_images
+from .pixels import digest, load_images
 from .poses import StoredPoses
 from .samples import Table
 
@@ -26,7 +27,7 @@ _POSE_FILES = (".json", ".json.gz", "images.txt", "images.bin", "images.txt.gz",
 # Where images are kept: COLMAP's names leave the folder out, and many captures ship only copies
 # that are 2, 4 or 8 times smaller.
 _IMAGE_FOLDERS = ("images", "images_2", "images_4", "images_8")
-_MODEL_DEPTH = 3  # as in colmap/sparse/0
+_MODEL_FOLDERS = ("sparse", "colmap", "distorted")  # between a model and its capture
 _LONGEST_LIST = 2**28  # bytes
 
 
@@ -50,15 +51,24 @@ def read_capture(
     store = load_images([found[row] for row in rows], size, workers)
     stored = StoredPoses(convert(poses[rows]).numpy(), None, None)
     names = [names[row] for row in rows]
-    return Table(str(path), store, stored, torch.arange(len(rows)), names, store.digests)
+    # A resized or re-encoded copy of an image still has its name and its pose.
+    rounded = poses[rows].numpy().round(4) + 0.0
+    views = [
+        ascii(_parts(n)[-1]).encode() + p.tobytes() for n, p in zip(names, rounded, strict=True)
+    ]
+    marks = np.frombuffer(b"".join(map(digest, views)), np.uint8).reshape(len(rows), -1)
+    return Table(str(path), store, stored, torch.arange(len(rows)), names, (store.digests, marks))
 
 
 def read_images(path: Path, size: int, workers: int | None) -> Table:
-    """All those under a folder, or under its ``images``; those that a file lists; or one."""
+    """Those in a folder, without a capture's copies and masks; those that a file lists; or one."""
     if path.is_dir():
-        top = next((path / name for name in _IMAGE_FOLDERS if (path / name).is_dir()), path)
-        top = path if any(map(_is_image, os.listdir(path))) else top
-        folder, names = path, [file.relative_to(path).as_posix() for file in _images_under(top)]
+        kept = (list(_images_under(path / name)) for name in _IMAGE_FOLDERS)
+        files = next((files for files in kept if files), [])
+        if files:
+            files += [file for file in path.iterdir() if _is_image(file.name)]
+        folder = path
+        names = [file.relative_to(path).as_posix() for file in files or _images_under(path)]
     elif _is_image(path.name):
         folder, names = path.parent, [path.name]
     else:
@@ -67,7 +77,7 @@ def read_images(path: Path, size: int, workers: int | None) -> Table:
         raise UsageError(f"{path} holds no JPEG or PNG images")
     names.sort(key=natural_key)
     store = load_images([str(folder / name) for name in names], size, workers)
-    return Table(str(path), store, None, torch.arange(len(names)), names, store.digests)
+    return Table(str(path), store, None, torch.arange(len(names)), names, (store.digests,))
 
 
 def _is_image(name: str) -> bool:
@@ -111,32 +121,36 @@ def _listed(file: Path) -> tuple[list[str], Tensor]:
             raise UsageError(str(error)) from None
     for doubt in doubts:
         warn(str(doubt.message))
+    if file.suffix == ".json" and b'"test_filenames"' in file.read_bytes():
+        warn(f"{file}: its test_filenames count only if you list them in a --data.test_list")
     if listed.names is None:
         raise UsageError(f"{file} does not name an image for each pose")
     return listed.names, listed.poses
 
 
 def _find(names: list[str], file: Path) -> dict[int, str]:
-    """The files of those that are present, by row, in the one place that has the most of them."""
+    """The files of those that are present, by row, in the nearest place that has any of them."""
     names = [posixpath.normpath(name.replace("\\", "/")) for name in names]
-    above = [*file.absolute().parents][: 1 if ".json" in file.name.lower() else _MODEL_DEPTH + 1]
+    above = [file.absolute().parent]
+    if ".json" not in file.name.lower():
+        above.append(above[0].parent)
+        while above[-1].name in _MODEL_FOLDERS:
+            above.append(above[-1].parent)
     places = [(top / name, "") for top in above for name in (".", *_IMAGE_FOLDERS)]
     # Names may also start with a folder that has since been moved or renamed.
     columns = zip(*(name.split("/")[:-1] for name in names), strict=False)
     shared = "".join(f"{same[0]}/" for same in takewhile(lambda c: len({*c}) == 1, columns))
     places += [(top / name, shared) for top in above for name in (*_IMAGE_FOLDERS, ".")]
-    best: dict[int, str] = {}
-    for folder, dropped in places:
-        if len(best) < len(names) and folder.is_dir():
-            files = (_existing(os.path.join(folder, n.removeprefix(dropped))) for n in names)
-            found = {row: file for row, file in enumerate(files) if file}
-            best = max(best, found, key=len)
-    if not best:
-        raise UsageError(
-            f"none of the {len(names)} images that {file} lists is in {above[-1]} or its images "
-            f"folder: {some_of(names)}"
-        )
-    return best
+    for folder, dropped in (place for place in places if place[0].is_dir()):
+        files = (_existing(os.path.join(folder, name.removeprefix(dropped))) for name in names)
+        if found := {row: file for row, file in enumerate(files) if file}:
+            if folder.name in _IMAGE_FOLDERS[1:] or dropped not in ("", f"{folder.name}/"):
+                warn(f"{file}: its images are not where it says, so those in {folder} are used")
+            return found
+    raise UsageError(
+        f"none of the {len(names)} images that {file} lists is in {above[-1]} or its images "
+        f"folder: {some_of(names)}"
+    )
 
 
 def _existing(path: str) -> str | None:
@@ -154,6 +168,8 @@ def listed_rows(table: Table, path: str) -> Tensor:
             lines = [line.strip().strip('"') for line in as_text(read_bytes(path, _LONGEST_LIST))]
     except ValueError as error:
         raise UsageError(str(error)) from None
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {error.strerror}: set --data.test_list") from None
     lines = [line for line in lines if line and not line.startswith("#")]
     rows_by_stem = defaultdict(list)
     for row, name in enumerate(table.names):

@@ -169,8 +169,8 @@ def restore_network(
     if record["backbone"] and architecture.backbone is None:
         raise UsageError(
             f"this model has the backbone {json.loads(record['backbone'])['class_path']}, and a "
-            "checkpoint imports no classes: add the run's --config, such as its config.yaml, or "
-            "in Python give load_model a new one as backbone="
+            "checkpoint imports no classes: add --config with the backbone.yaml in the run's "
+            "folder, or in Python give load_model a new one as backbone="
         )
     if architecture.backbone is not None and not record["backbone"]:
         raise UsageError("the checkpoint was trained without model.backbone: leave that out")

@@ -110,7 +110,9 @@ class Fit(Command):
             device = trainer.strategy.root_device
             backend = active_backend(torch.empty(0, device=device))
             print(f"Training on {device} with the {backend} back end, in {folder}", flush=True)
-            self.config = folders.write_config(folder, config)
+            folders.write_config(folder, config)
+            if self.saver.record["backbone"]:
+                self.backbone_config = folders.write_backbone(folder, config)
             if resumed:
                 settings.warn_of_missing_classes(resumed[KEY], self.given)
             if resumed and self.saves:
@@ -149,7 +151,7 @@ class Fit(Command):
             path = shlex.quote(str(self.saver.last))
             # A checkpoint names its backbone, but only a config may import it.
             config = (
-                f"--config {shlex.quote(str(self.config))} "
+                f"--config {shlex.quote(str(self.backbone_config))} "
                 if self.saver.record["backbone"]
                 else ""
             )

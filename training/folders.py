@@ -54,10 +54,23 @@ def written_config(folder: Path) -> dict[str, Any] | None:
     return None
 
 
-def write_config(folder: Path, text: str) -> Path:
-    """As config.yaml, or for a run that is resumed, beside those of the commands before."""
+def write_config(folder: Path, text: str) -> None:
+    _write_beside(folder, "config", text)
+
+
+def write_backbone(folder: Path, config: str) -> Path:
+    """Alone, since a whole config would override the paths and limits of a later command."""
+    text = yaml.safe_dump({"model": {"backbone": yaml.safe_load(config)["model"]["backbone"]}})
+    with suppress(OSError, UnicodeError):
+        if (path := folder / "backbone.yaml").read_text(encoding="utf-8") == text:
+            return path
+    return _write_beside(folder, "backbone", text)
+
+
+def _write_beside(folder: Path, name: str, text: str) -> Path:
+    """As NAME.yaml, or for a run that is resumed, beside those of the commands before."""
     for number in count():
-        path = folder / (f"config_resumed_{number}.yaml" if number else "config.yaml")
+        path = folder / (f"{name}_resumed_{number}.yaml" if number else f"{name}.yaml")
         with suppress(FileExistsError), path.open("x", encoding="utf-8") as file:
             file.write(text)
             break

@@ -73,7 +73,7 @@ def read_images(path: str, layout: Layout, size: int, *, needs_poses: bool) -> T
             image = from_array(array)
             store.append(resized(image, size), digest(image.tobytes()))
     poses = _read_poses(path, layout, count) if needs_poses else None
-    return Table(path, store, poses, torch.arange(count), digests=store.digests)
+    return Table(path, store, poses, torch.arange(count), digests=(store.digests,))
 
 
 def _read_poses(path: str, layout: Layout, count: int) -> StoredPoses:

@@ -115,4 +115,5 @@ def write_predictions(output: Path, data: PoseData, results: Results) -> None:
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, values)
-    print(f"Wrote {len(results.poses)} poses to {written}")
+    source = f" of {data.test.path}" if isinstance(data.test, Table) else ""
+    print(f"Wrote {len(results.poses)} poses{source} to {written}")

@@ -53,7 +53,7 @@ class Table:
     poses: StoredPoses | None  # None where only features were read
     indices: Tensor  # which rows
     names: list[str] | None = None  # of the whole file's images
-    digests: np.ndarray | None = None  # (N, k), which rows are known by in place of their features
+    digests: tuple[np.ndarray, ...] = ()  # each (N, k): what rows are known by, if not features
 
     @property
     def size(self) -> int:
@@ -73,9 +73,9 @@ class Table:
     def names_of(self, indices: Tensor) -> list[str] | None:
         return self.names and [self.names[row] for row in self.indices[indices].tolist()]
 
-    def identities(self) -> "Table":
-        """The same rows, with what they are known by as their features."""
-        return self if self.digests is None else replace(self, features=self.digests)
+    def identities(self) -> list["Table"]:
+        """The same rows, with each thing that they are known by as their features."""
+        return [replace(self, features=digests) for digests in self.digests] or [self]
 
     def rows(self, indices: Tensor | slice) -> Samples:
         """Flat features in a float type that holds them, and poses in float64 (or identities)."""
@@ -97,7 +97,7 @@ class Table:
 
     def fingerprint(self) -> str:
         """Of the features' values, whatever their dtype, shape or name."""
-        return _digest(self.identities().feature_chunks())
+        return _digest(self.identities()[0].feature_chunks())
 
     def pose_fingerprint(self) -> str:
         """Of the poses as stored: their projections may differ between machines."""

@@ -2,7 +2,7 @@
 
 A row is known by a hash of its features' values. It is also known once rounded to float32 or
 float16, or if what was learned is its rounding, but not if the two merely round alike.
-An image is known by its file's bytes.
+An image is known by its file's bytes, and also by its name together with its pose.
 """
 
 import hashlib
@@ -31,10 +31,11 @@ class Seen(NamedTuple):
 
 
 def hash_rows(table: Table) -> Tensor:
-    found, table = [np.zeros(0, np.int64)], table.identities()
-    for chunk in table.feature_chunks():
-        found.append(_hashes(chunk))
-        found += [_hashes(copy) | _ROUNDED for copy in _roundings(chunk, table.features.dtype)]
+    found = [np.zeros(0, np.int64)]
+    for identity in table.identities():
+        for chunk in identity.feature_chunks():
+            copies = _roundings(chunk, identity.features.dtype)
+            found += [_hashes(chunk), *(_hashes(copy) | _ROUNDED for copy in copies)]
     return torch.from_numpy(np.unique(np.concatenate(found)))
 
 
@@ -64,14 +65,19 @@ def _unseen(table: Table, seen: Tensor) -> Table:
     known = np.unique(seen.numpy())
     if len(known) == 0:
         return table
-    is_new, identities = [], table.identities()
-    for chunk in identities.feature_chunks():
+    is_new = np.all([_is_new(identity, known) for identity in table.identities()], axis=0)
+    return table.subset(torch.from_numpy(is_new))
+
+
+def _is_new(table: Table, known: np.ndarray) -> np.ndarray:
+    is_new = []
+    for chunk in table.feature_chunks():
         exact = _hashes(chunk)
-        rounded = map(_hashes, _roundings(chunk, identities.features.dtype))
+        rounded = map(_hashes, _roundings(chunk, table.features.dtype))
         forms = np.stack([exact, exact | _ROUNDED, *rounded])
         nearest = known[known.searchsorted(forms).clip(max=len(known) - 1)]
         is_new.append((nearest != forms).all(0))
-    return table.subset(torch.from_numpy(np.concatenate(is_new)))
+    return np.concatenate(is_new)
 
 
 def _roundings(chunk: np.ndarray, stored: np.dtype) -> Iterator[np.ndarray]:

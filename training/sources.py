@@ -74,7 +74,9 @@ class Files:
 
         validation = self._scored("validation", validation, before.training, own=[seen.training])
         test = self._scored("test", test, *before, own=list(seen))
-        if not self.settings["test_path"]:
+        if self.settings["test_list"]:
+            test = without_seen(test, *seen, remedy="list other images in data.test_list")
+        elif not self.settings["test_path"]:
             warn_of_repeats(test, seen.training)
         new = Provenance(
             fingerprint, pose_fingerprint, validation.fingerprint(), held_out, seen, before
@@ -108,7 +110,7 @@ class Files:
         return test
 
     def for_predict(self) -> Table:
-        self._refuse_new("validation_path", "test_path", "test_list")
+        self._refuse_new("validation_path", "test_path")
         return self.read(needs_poses=False)
 
     def _is_new(self, setting: str) -> bool:

@@ -79,7 +79,8 @@ def test_no_half_turn_leaves_the_box_looking_the_same():
 
 
 def test_the_box_is_learned_and_drawn(train, drawn):
-    flags = ["--data.batches_per_epoch=60", "--data.batch_size=32", "--model.width=128"]
+    flags = ["--data.batches_per_epoch=90", "--data.batch_size=32", "--model.width=64"]
+    flags += ["--model.learning_rate=0.004", "--model.test_refinements=1"]
     train("fit", *SMALL, *flags, "--model.uncertainty=true", "--model.refinements=1")
     fitted = metrics("runs/fit_0")
     assert fitted["rotation_median_deg"] < 100  # a guess is off by 132
@@ -151,7 +152,7 @@ def test_held_out_images_are_blocks_or_a_list(train, refusal, capsys, monkeypatc
     tested = []
 
     def note(folder, model, results):
-        tested.append([int(name[9:]) for name in model.data.test.names_of(results.rows)])
+        tested.append([int(Path(name).stem) for name in model.data.test.names_of(results.rows)])
 
     monkeypatch.setattr("torchlie_training.outputs.write_report", note)
     write_capture("capture")
@@ -169,6 +170,11 @@ def test_held_out_images_are_blocks_or_a_list(train, refusal, capsys, monkeypatc
     Path("capture/images/5.png").unlink()
     train("test", BEST)
     assert tested[2:] == [[3], [3, 5, 17], [3]]
+    write_capture("smaller", "colmap")
+    for file in Path("smaller/images").iterdir():
+        Image.open(file).resize((9, 9)).save(file)
+    train("test", BEST, "--data.path=smaller")
+    assert tested[-1] == [3, 5, 17]
     write_capture("again")
     assert "test_list must name" in refusal("fit", LAST, "--data.path=again")
     other = "--ckpt_path=runs/fit_1/checkpoints/last.ckpt"
@@ -214,6 +220,20 @@ def test_images_are_found_where_people_keep_them(kind, images, model, tmp_path):
         (tmp_path / "kept/transforms.json").write_text(listed.replace("./images/", r"D:\\old\\"))
     table = captures.read_capture(tmp_path / "kept", 16, 0, lambda poses: poses)
     np.testing.assert_array_equal(table.features[np.arange(3)], truth)
+
+
+def test_a_capture_keeps_to_its_own_images(tmp_path):
+    write_capture(tmp_path / "outer", "colmap", count=4, seed=1)
+    inner = tmp_path / "outer/inner"
+    truth, _ = write_capture(inner, "colmap", count=4)
+    shutil.copytree(inner / "images", inner / "images_2")
+    (inner / "images/0.png").unlink()
+    table = captures.read_capture(inner, 16, 0, lambda poses: poses)
+    np.testing.assert_array_equal(table.features[table.indices.numpy()], truth[1:])
+    for name in ("images", "images_2"):
+        shutil.rmtree(inner / name)
+    with pytest.raises(UsageError, match="none of the 4 images"):
+        captures.read_capture(inner, 16, 0, lambda poses: poses)
 
 
 def test_every_kind_of_image_gives_its_colour(tmp_path):
@@ -283,13 +303,13 @@ def test_a_backbone_needs_its_config_again(train, refusal, capsys):
     write_capture("capture")
     flags = [*SMALL, "--data.path=capture", f"--model.backbone={__name__}.Backbone"]
     train("fit", *flags, *stop_after(3, "max_time"))
-    assert "--config" in capsys.readouterr().out.splitlines()[-1]
+    advice = capsys.readouterr().out.splitlines()[-1].partition("with torchlie-train")[2]
     for command in ("fit", "test", "predict"):
         assert f"{__name__}.Backbone, and a checkpoint imports no" in refusal(command, LAST)
-    train("fit", LAST, *flags)
+    train(*advice.split())
     train("fit", *flags)
     assert_same_run("runs/fit_0", "runs/fit_1")
-    best, config = "runs/fit_1/checkpoints/best.ckpt", "--config=runs/fit_1/config.yaml"
+    best, config = "runs/fit_1/checkpoints/best.ckpt", "--config=runs/fit_1/backbone.yaml"
     capsys.readouterr()
     train("test", f"--ckpt_path={best}", config)
     assert metrics("runs/test_0") == metrics("runs/fit_1")
