@@ -34,8 +34,11 @@ class Group(NamedTuple):
     pack: Callable = _same  # from an element's tensors to the element
     unpack: Callable = lambda x: (x,)  # from any result to its tensors
     minus: Callable | None = None
+    fused_loss: Callable | None = None
 
     def loss(self, xi: Any, target: Any) -> Any:
+        if self.fused_loss is not None:
+            return self.fused_loss(xi, target, reduction="sum")
         pose = self.exp(xi)
         if self.minus is not None:
             return self.minus(pose, target).square().sum()
@@ -48,6 +51,13 @@ def _torchlie(name: str) -> Group:
 
     g = getattr(torchlie, name)
     return Group(g.exp, g.log, g.compose, g.inverse, g.act, minus=g.minus)
+
+
+def _fused(name: str) -> Group:
+    import torchlie
+
+    group = _torchlie(name)
+    return group._replace(fused_loss=torchlie.fuse(6, torchlie.SE3)(group.loss).reduced)
 
 
 def _pypose(name: str) -> Group:
@@ -113,13 +123,14 @@ def _jaxlie(name: str) -> Group:
     return Group(g.exp, g.log, g.multiply, g.inverse, g.apply, g.as_matrix)
 
 
-OURS, TORCH_BACKEND, COMPILED = "torchlie", "torch back end", "torch.compile"
+OURS, FUSED, TORCH_BACKEND, COMPILED = "torchlie", "fuse", "torch back end", "torch.compile"
 JAX, COPY, RELEASED = "jaxlie", "copy", "torchlie at 3c25e5a"
 _ALL = ("SO2", "SE2", "SO3", "SE3", "Sim3")
 
 # For each library, how to load it and which groups it has.
 LIBRARIES: dict[str, tuple[Callable[[str], Group], tuple[str, ...]]] = {
     OURS: (_torchlie, _ALL),
+    FUSED: (_fused, ("SE3",)),
     TORCH_BACKEND: (_torchlie, ("SE3",)),
     COMPILED: (_torchlie, ("SE3",)),
     "PyPose": (_pypose, ("SO3", "SE3", "Sim3")),

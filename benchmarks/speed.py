@@ -1,6 +1,7 @@
 """Time forward plus backward beside the peers, and write a table and a plot."""
 
 import argparse
+import importlib
 import statistics
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from .libraries import (
     COMPILED,
     COPY,
     FOLDERS,
+    FUSED,
     JAX,
     LIBRARIES,
     OURS,
@@ -40,7 +42,7 @@ OTHERS = [("SE3", op) for op in ("compose", "inverse", "act")] + [
 ]
 Times = dict[tuple[str, str, int], dict[str, float]]
 Workers = Callable[[str], Worker]
-TABLES = ("steps", "solvers", "motion", "se3", "operations", "costs", "start-up")
+TABLES = ("steps", "solvers", "motion", "se3", "operations", "calls", "pages", "costs", "start-up")
 
 _START_UP = """
 import time, torch
@@ -72,7 +74,7 @@ print(1000 * (time.perf_counter() - start))
 def race(workers: Workers, name: str, op: str, batch: int) -> dict[str, float]:
     entrants = [OURS, *(peer for peer in PYTORCH_PEERS if name in LIBRARIES[peer][1])]
     if (name, op) in HEADLINE:
-        entrants += [TORCH_BACKEND, JAX, *{"exp": [COPY], "loss": [COMPILED]}.get(op, [])]
+        entrants += [TORCH_BACKEND, JAX, *{"exp": [COPY], "loss": [FUSED, COMPILED]}.get(op, [])]
     rounds = ((9, 3) if (name, op) in HEADLINE else (5, 3))[batch > 10**6]
     return timed(workers, entrants, rounds, worker.prepare, name, op, batch)
 
@@ -128,6 +130,10 @@ def se3_table(workers: Workers, batches: list[int], output: Path) -> str:
     times = races(workers, HEADLINE, batches)
     plot(times, batches).savefig(output / "speed.png")
     columns = [OURS, "PyPose", "Kornia", "Meta", JAX, TORCH_BACKEND, COMPILED, COPY]
+    for batch in batches:
+        loss = times["SE3", "loss", batch]
+        peers = {peer: time for peer, time in loss.items() if peer in (*PYTORCH_PEERS, JAX)}
+        times["SE3", "fused loss", batch] = peers | {OURS: loss[FUSED]}
     rows = [
         [op, f"{batch:,}", f"**{lead(row)[0]:.0f}×**"]
         + [f"{row[c]:,.0f}" if c in row else "" for c in columns]
@@ -193,6 +199,11 @@ def plot(times: Times, batches: list[int]) -> Figure:
     return figure
 
 
+def _profile() -> Any:
+    """Not imported above: each worker imports this file, and Meta's must not load our package."""
+    return importlib.import_module(f"{__package__}.profile")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batches", type=int, nargs="+", default=list(BATCHES))
@@ -211,6 +222,8 @@ def main() -> None:
         "motion": lambda: steps_table(workers, MOTION),
         "se3": lambda: se3_table(workers, batches, output),
         "operations": lambda: operations_table(workers, batches),
+        "calls": lambda: _profile().calls_table(),
+        "pages": lambda: _profile().pages_table(),
         "costs": lambda: cost_table(workers),
         "start-up": start_up_table,
     }

@@ -1,5 +1,6 @@
 """The code in the README and docs/, and every example."""
 
+import inspect
 import re
 import runpy
 import sys
@@ -7,6 +8,8 @@ import sys
 import pytest
 import torch
 
+import torchlie
+import torchlie_training
 from torchlie import SE3
 
 from .helpers import ROOT, real_file
@@ -25,6 +28,25 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
         assert linked.exists()
         if anchor:
             assert f"# {anchor.replace('-', ' ')}\n" in linked.read_text(encoding="utf-8").lower()
+
+
+def public_names():
+    modules = [torchlie, torchlie_training]
+    modules += [x for name in torchlie.__all__ if inspect.ismodule(x := getattr(torchlie, name))]
+    for module in modules:
+        for name in module.__all__:
+            yield name
+            if inspect.isclass(kind := getattr(module, name)):
+                own = [base for base in kind.__mro__ if base.__module__.startswith("torchlie")]
+                bases = [base for base in kind.__mro__ if base not in own]
+                members = {member for base in own for member in vars(base) if member[0] != "_"}
+                yield from (m for m in members if not any(hasattr(base, m) for base in bases))
+
+
+def test_every_public_name_is_in_the_reference():
+    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES[1:])
+    quoted = re.findall(r"`([^`\n]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL))
+    assert not {*public_names()} - {*re.findall(r"\w+", " ".join(quoted))}
 
 
 @pytest.fixture

@@ -8,12 +8,10 @@ import torch
 from torch import Tensor
 
 from torchlie import SE3, SO3
-from torchlie.groups.validation import first_fault
+from torchlie.groups.validation import ROUNDING_TOLERANCE, first_fault
 
 Order = Literal["xyzw", "wxyz"]
 
-# Admits rotations rounded to two decimals, but not numbers from the wrong columns.
-_TOLERANCE = 0.03
 _CHECKED_AT_ONCE = 4096
 
 _ROTATIONS, _POSES = ((3, 3), (4,)), ((4, 4), (3, 4), (7,))
@@ -103,7 +101,7 @@ class StoredPoses:
 
     def _check_matrices(self, key: str, start: int, values: Tensor) -> None:
         group = SO3 if values.shape[1:] == (3, 3) else SE3
-        if fault := first_fault(group, values, _TOLERANCE):
+        if fault := first_fault(group, values, ROUNDING_TOLERANCE):
             remedy = next((r for sign, r in _REMEDIES.items() if sign in fault.cause), "drop it")
             raise ValueError(
                 f"{key}[{start + fault.position[0]}] is not in {group.__name__}: {fault.cause} "
@@ -112,7 +110,7 @@ class StoredPoses:
 
     def _check_quaternions(self, key: str, start: int, values: Tensor) -> None:
         lengths = values[:, -4:].norm(dim=1)
-        if len(bad := ((lengths - 1).abs() > _TOLERANCE).nonzero()):
+        if len(bad := ((lengths - 1).abs() > ROUNDING_TOLERANCE).nonzero()):
             row, last_four = int(bad[0]), f"{key}[:, -4:]"
             if lengths[row] == 0:
                 remedy = "drop that row"
@@ -131,8 +129,8 @@ def _quaternion_comes_first(array: np.ndarray) -> bool:
         abs(np.einsum("ij,ij->i", end, end, dtype=float, casting="unsafe") ** 0.5 - 1).max()
         for end in (array[:, :4], array[:, 3:])
     )
-    if last > _TOLERANCE:
-        return bool(first <= _TOLERANCE)
+    if last > ROUNDING_TOLERANCE:
+        return bool(first <= ROUNDING_TOLERANCE)
     w_is_rounded_to_1 = (abs(array[:, 3]) == 1).all()  # so that short translations fit it better
     return bool(last > max(100 * first, 1e-6) and not w_is_rounded_to_1)
 

@@ -12,6 +12,9 @@ from .._checks import widened
 if TYPE_CHECKING:
     from .base import LieGroup
 
+# For files. Admits rotations rounded to two decimals, but not numbers from the wrong columns.
+ROUNDING_TOLERANCE = 0.03
+
 
 class Fault(NamedTuple):
     position: tuple[int, ...]

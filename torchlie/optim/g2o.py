@@ -11,10 +11,9 @@ from torch import Tensor
 
 from .._files import LineError, as_text, naming, read_bytes, write_atomically
 from ..groups import SE2, SE3, SO2
+from ..groups.validation import ROUNDING_TOLERANCE
 from .pose_graph import PoseGraph, clamped
 from .spanning import spanning_forest
-
-_QUATERNION_TOLERANCE = 0.03
 
 
 class _Record(NamedTuple):
@@ -140,7 +139,7 @@ def _poses(group: Any, rows: list[_Row], ids: int) -> tuple[Tensor, Tensor]:
         return SE2.from_rotation_translation(SO2.exp(angle), position), rest
     position, quaternion, rest = numbers.tensor_split([3, 7], 1)
     lengths = quaternion.norm(dim=1)
-    for row in ((lengths - 1).abs() > _QUATERNION_TOLERANCE).nonzero()[:1, 0].tolist():
+    for row in ((lengths - 1).abs() > ROUNDING_TOLERANCE).nonzero()[:1, 0].tolist():
         raise LineError(rows[row].line, f"the quaternion has length {lengths[row]:.3g}, not 1")
     return SE3.from_translation_quaternion(position, quaternion, order="xyzw"), rest
 

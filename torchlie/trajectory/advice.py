@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .layout import STANDARD, TOLERANCE, fits, is_bare_euroc, spelled
+from ..groups.validation import ROUNDING_TOLERANCE
+from .layout import STANDARD, fits, is_bare_euroc, spelled
 from .roles import POSITION, QUATERNION, ROTATION, Roles
 from .stamps import rises
 from .table import Table
@@ -54,7 +55,7 @@ def _quaternion_starts(table: Table) -> list[int]:
         if fits(table, _from(start, QUATERNION)):
             lengths = np.linalg.norm(table.values[:, start : start + 4].clip(-10, 10), axis=1)
             errors[start] = np.median(abs(lengths[lengths > 0] - 1))
-    least = min(errors.values(), default=TOLERANCE)
+    least = min(errors.values(), default=ROUNDING_TOLERANCE)
     return [start for start, error in errors.items() if error <= 10 * least + 1e-6]
 
 

@@ -6,14 +6,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..groups.validation import ROUNDING_TOLERANCE
 from .roles import POSITION, QUATERNION, ROTATION, Roles
 from .table import Table
 
 Format = Literal["tum", "kitti", "euroc", "colmap", "nerf"]
 FORMATS = ("tum", "kitti", "euroc", "colmap", "nerf")
 
-# Admits rotations rounded to two decimals, but not numbers from the wrong columns.
-TOLERANCE = 0.03
 
 MATRIX = "r11 r12 r13 x r21 r22 r23 y r31 r32 r33 z"
 STANDARD = {"tum": "t x y z qx qy qz qw", "euroc": "t x y z qw qx qy qz", "kitti": MATRIX}
@@ -78,7 +77,7 @@ def fits(table: Table, roles: Roles) -> bool:
     else:
         matrices = values.reshape(-1, 3, 3)
         errors = abs(matrices @ matrices.transpose(0, 2, 1) - np.eye(3)).max((1, 2), initial=0)
-    return 2 * (errors <= TOLERANCE).sum() > len(errors)
+    return 2 * (errors <= ROUNDING_TOLERANCE).sum() > len(errors)
 
 
 def is_bare_euroc(table: Table) -> bool:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..groups import SE3
-from ..groups.validation import first_fault
-from .layout import TOLERANCE
+from ..groups.validation import ROUNDING_TOLERANCE, first_fault
 from .notes import note
 
 # Makes the error for a row, which it names by its line or otherwise, and a cause.
@@ -38,7 +37,7 @@ def usable_rows(
 def from_quaternions(positions: np.ndarray, wxyz: np.ndarray, blame: Blame) -> Tensor:
     quaternions = torch.from_numpy(wxyz)
     lengths = quaternions.norm(dim=1)
-    if len(bad := ((lengths - 1).abs() > TOLERANCE).nonzero()):
+    if len(bad := ((lengths - 1).abs() > ROUNDING_TOLERANCE).nonzero()):
         raise blame(int(bad[0]), f"the quaternion has length {lengths[bad[0]].item():.3g}, not 1")
     return SE3.from_translation_quaternion(torch.from_numpy(positions), quaternions, order="wxyz")
 
@@ -46,6 +45,6 @@ def from_quaternions(positions: np.ndarray, wxyz: np.ndarray, blame: Blame) -> T
 def from_matrices(matrices: np.ndarray, blame: Blame) -> Tensor:
     """Of shape (N, 3, 4) or (N, 4, 4)."""
     poses = torch.from_numpy(matrices)
-    if fault := first_fault(SE3, poses, TOLERANCE):
+    if fault := first_fault(SE3, poses, ROUNDING_TOLERANCE):
         raise blame(fault.position[0], f"the matrix is not a pose: {fault.cause}")
     return SE3.project(poses)

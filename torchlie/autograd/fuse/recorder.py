@@ -1,4 +1,4 @@
-"""Tensors whose entries are recorded scalars, and what each of torch's operators does to them.
+"""What each of torch's operators does to traced tensors.
 
 Such a tensor holds the indices of its scalars. An operator that only moves entries is run by
 torch itself on those indices, which also gives views and assignment their meaning. One on
@@ -30,8 +30,10 @@ from ...symbolic.chain_rule import with_backward
 from ...symbolic.linalg import Shape, from_entries
 from ...symbolic.scalar import Scalar, detach, literal, scalar
 from ..operation import Operation
+from .arguments import by_name, leaves, mapped
 from .errors import FuseError, located
 from .operators import OPERATORS, Call, Unsupported, cast
+from .traced import READING, Traced
 from .twins import Twins
 
 MOST_STEPS = 20_000
@@ -46,56 +48,6 @@ _MOVES = {
 }
 _INDICES = ("index", "indices", "mask")
 _LIKE = ("zeros_like", "ones_like", "full_like", "empty_like")
-_READING = (
-    "it reads the value of a tensor, as `if`, item(), math.sin and torch.tensor([x, y]) do. "
-    "Use torch.where, torch's own functions and torch.stack"
-)
-
-
-class Traced(Tensor):
-    """It has no memory. ``ids`` gives, for each entry, the place of its scalar in ``recorder``."""
-
-    ids: Tensor
-    recorder: Recorder
-
-    __torch_function__ = torch.nn.Parameter.__torch_function__  # switched off
-
-    @classmethod
-    def __torch_dispatch__(cls, *_: Any, **__: Any) -> NoReturn:
-        raise FuseError("a tensor that was made inside a fused function is used outside it")
-
-    def detach_(self, *_: Any) -> NoReturn:
-        self.recorder.refuse("detach_() and setting .data would have no effect. Use y = y.detach()")
-
-    data = property(lambda self: self.detach(), detach_)
-
-    def __repr__(self) -> str:  # type: ignore[override]
-        return f"tensor(<recorded>, size={tuple(self.shape)}, dtype={self.dtype})"
-
-
-def _reading(name: str) -> Callable[..., Any]:
-    def read(self: Traced, *args: Any, **kwargs: Any) -> Any:
-        with self.recorder.suspended():
-            value = getattr(self.recorder.value(self, _READING), name)(*args, **kwargs)
-        if isinstance(value, np.ndarray):
-            value.flags.writeable = False  # it is a copy, so a change would be lost
-        return value
-
-    return read
-
-
-# torch would look for their memory without asking the recorder.
-for _name in (
-    "item",
-    "tolist",
-    "numpy",
-    "__array__",
-    "__bool__",
-    "__float__",
-    "__int__",
-    "__index__",
-):
-    setattr(Traced, _name, _reading(_name))
 
 
 class Recorder(TorchDispatchMode):
@@ -260,7 +212,7 @@ class Recorder(TorchDispatchMode):
             self.refuse(
                 f"it draws random numbers ({name}). Draw them outside, and pass them as an argument"
             )
-        tensors = [x for x in _leaves((*args, *kwargs.values())) if isinstance(x, Tensor)]
+        tensors = [x for x in leaves((*args, *kwargs.values())) if isinstance(x, Tensor)]
         if name in _LIKE or name.startswith("new_"):  # only a shape and a dtype are taken
             args, tensors = (torch.empty(args[0].shape, dtype=args[0].dtype), *args[1:]), []
         if name == "clamp_min_" and not torch.is_grad_enabled():  # as cosine_similarity does
@@ -284,7 +236,7 @@ class Recorder(TorchDispatchMode):
             target, [mask], value = args[:3]
             with self:
                 return target.masked_fill(mask[(..., *[None] * (target.dim() - mask.dim()))], value)
-        if name in _MOVES and _only_moves(_named(func, args, kwargs)):
+        if name in _MOVES and _only_moves(by_name(func, args, kwargs)):
             return self._move(func, args, kwargs)
         return self._compute(func, name, args, kwargs)
 
@@ -301,11 +253,11 @@ class Recorder(TorchDispatchMode):
         return self._wrap(torch.empty_like(like, dtype=torch.int64).copy_(tensor.ids), tensor.dtype)
 
     def _on_constants(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
-        args, kwargs = _mapped(
+        args, kwargs = mapped(
             lambda x: self.value(x, "") if isinstance(x, Traced) else x, (args, kwargs)
         )
         results = func(*args, **kwargs)
-        return _mapped(
+        return mapped(
             lambda x: self._laid_out(self._constant(x.zero_() if "empty" in name else x), x),
             results,
         )
@@ -360,9 +312,9 @@ class Recorder(TorchDispatchMode):
         def indices(tensor: Traced) -> Tensor:
             return self.value(tensor, "it indexes by a computed value or mask. Use torch.where")
 
-        named = _named(func, args, kwargs)
+        named = by_name(func, args, kwargs)
         moved = {
-            key: _mapped(indices if key in _INDICES else ids, value) for key, value in named.items()
+            key: mapped(indices if key in _INDICES else ids, value) for key, value in named.items()
         }
         if "value" in named:
             moved["value"] = self._constant(
@@ -370,23 +322,23 @@ class Recorder(TorchDispatchMode):
             ).ids.item()
         results = func(*[moved.pop(key) for key in [*named][: len(args)]], **moved)
         dtype = reduce(torch.promote_types, dtypes)
-        return _mapped(lambda x: self._wrap(x, dtype), results)
+        return mapped(lambda x: self._wrap(x, dtype), results)
 
     def _compute(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
         if name in ("_local_scalar_dense", "equal", "is_nonzero", "allclose", "nonzero"):
-            self.refuse(_READING)
+            self.refuse(READING)
         if name == "_linalg_check_errors":
             return None
         if name not in OPERATORS:
             return self._decompose(func, name, args, kwargs)
         # torch itself checks the shapes, and tells those and the dtypes of the results.
-        stand_ins = _mapped(self._stand_in, (args, kwargs))
+        stand_ins = mapped(self._stand_in, (args, kwargs))
         likes = func(*stand_ins[0], **stand_ins[1])
-        named = _named(func, args, kwargs, defaults=True)
+        named = by_name(func, args, kwargs, defaults=True)
         self._count(_cost(name, args, likes))
         try:
             results = OPERATORS[name](
-                Call(named, likes, self._literal), *_mapped(self._operands, [*named.values()])
+                Call(named, likes, self._literal), *mapped(self._operands, [*named.values()])
             )
         except Unsupported as fault:
             self.refuse(str(fault))
@@ -435,31 +387,6 @@ def _objects(entries: Sequence[Scalar], shape: Sequence[int]) -> np.ndarray:
     return np.fromiter(entries, object, len(entries)).reshape(shape)
 
 
-def _leaves(values: Iterable[Any]) -> Iterator[Any]:
-    for value in values:
-        yield from _leaves(value) if isinstance(value, list | tuple) else (value,)
-
-
-def _mapped(function: Callable[[Any], Any], value: Any) -> Any:
-    """With each tensor in it replaced."""
-    if isinstance(value, dict):
-        return {key: _mapped(function, each) for key, each in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(_mapped(function, each) for each in value)
-    return function(value) if isinstance(value, Tensor) else value
-
-
-def _named(func: Any, args: Any, kwargs: Any, defaults: bool = False) -> dict[str, Any]:
-    """An operator's arguments by name, in the order of its schema."""
-    schema = schema_of(func).arguments
-    given = {each.name: value for each, value in zip(schema, args, strict=False)} | kwargs
-    return {
-        each.name: given.get(each.name, each.default_value)
-        for each in schema
-        if defaults or each.name in given
-    }
-
-
 def _fills_by_mask(target: Tensor, indices: Any, value: Tensor, accumulate: bool = False) -> bool:
     """As ``x[x < 0] = 0`` does."""
     is_mask = len(indices) == 1 and indices[0].dtype == torch.bool
@@ -472,11 +399,9 @@ def _only_moves(named: dict[str, Any]) -> bool:
 
 def _cost(name: str, args: Any, likes: Any) -> int:
     """Roughly, in steps. It is known before they are taken."""
-    sizes = [x.numel() for x in _leaves([args, likes]) if isinstance(x, Tensor)]
+    sizes = [x.numel() for x in leaves([args, likes]) if isinstance(x, Tensor)]
     is_cubic = "mm" in name or "linalg" in name or "cholesky" in name
-    inner = max(
-        (x.shape[-1] for x in _leaves(args) if isinstance(x, Tensor) and x.dim()), default=1
-    )
+    inner = max((x.shape[-1] for x in leaves(args) if isinstance(x, Tensor) and x.dim()), default=1)
     return (
         max(sizes)
         * (inner if is_cubic and name not in ("linalg_vector_norm", "linalg_cross") else 1)

@@ -3,12 +3,14 @@
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._threads import Errand
 from ...backends.forks import fork_safe_lock
 from ...symbolic.linalg import Element, Shape, from_entries
 from ...symbolic.program import Program, trace
@@ -27,27 +29,12 @@ class Recording(NamedTuple):
     container: Callable[[Sequence[Tensor]], Any]  # arranges them as the body did
 
 
-class _Recording(threading.Thread):
+class _Recording(Errand[Recording]):
     """A thread of its own starts clear of the caller's modes, transforms, autocast and compiler."""
 
     def __init__(self, work: Callable[[], Recording]) -> None:
-        super().__init__(name="torchlie.fuse", daemon=True)
+        super().__init__(work, "torchlie.fuse")
         self.depth: int = getattr(threading.current_thread(), "depth", 0) + 1
-        self.work = work
-        self.outcome: list[Recording | BaseException] = []
-
-    def run(self) -> None:
-        try:
-            self.outcome.append(self.work())
-        except BaseException as error:
-            self.outcome.append(error)
-
-    def result(self) -> Recording:
-        self.start()
-        self.join()
-        if isinstance(self.outcome[0], BaseException):
-            raise self.outcome.pop()  # type: ignore[misc]
-        return self.outcome.pop()  # type: ignore[return-value]
 
 
 def record(
@@ -68,11 +55,10 @@ def record(
         return first
 
     thread = _Recording(twice)
-    if isinstance(threading.current_thread(), _Recording):
-        if thread.depth > _DEEPEST_NESTING:
-            raise Recorder(label, body, dtype).error("it calls itself without end", sys._getframe())
-        return thread.result()
-    with _lock:
+    if thread.depth > _DEEPEST_NESTING:
+        raise Recorder(label, body, dtype).error("it calls itself without end", sys._getframe())
+    with _lock if thread.depth == 1 else nullcontext():
+        thread.start()
         return thread.result()
 
 

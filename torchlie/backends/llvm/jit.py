@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 import torch
 
+from ..._threads import Errand
 from ..forks import is_forked
 from ..grid import Variant
 from ..plan import Launcher
@@ -81,15 +82,7 @@ def _on_a_deep_stack(work: Callable[[], bytes]) -> bytes:
     """LLVM recurses along a formula, and a user's thread may have as little as 128 KiB."""
     if threading.current_thread() is threading.main_thread():
         return work()
-    outcome: list[Any] = []
-
-    def run() -> None:
-        try:
-            outcome.append(work())
-        except Exception as error:
-            outcome.append(error)
-
-    thread, before = threading.Thread(target=run), threading.stack_size(_STACK_BYTES)
+    thread, before = Errand(work, "torchlie.llvm"), threading.stack_size(_STACK_BYTES)
     try:
         thread.start()
     except RuntimeError:  # Python is shutting down
@@ -97,10 +90,7 @@ def _on_a_deep_stack(work: Callable[[], bytes]) -> bytes:
     finally:
         if before != _STACK_BYTES:  # else another compiling thread will put the user's back
             threading.stack_size(before)
-    thread.join()
-    if isinstance(outcome[0], Exception):
-        raise outcome[0]
-    return outcome[0]
+    return thread.result()
 
 
 def compile_kernel(variant: Variant, device: torch.device) -> Launcher:
