@@ -75,6 +75,7 @@ def fresh_backends(monkeypatch):
         if kernel not in kernels:
             kernels.append(kernel)
             monkeypatch.setattr(kernel, "plans", {})
+            monkeypatch.setattr(kernel, "latest", (None, None))
             monkeypatch.setattr(kernel, "launchers", {})
         return run(kernel, *args)
 

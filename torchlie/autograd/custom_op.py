@@ -17,6 +17,7 @@ from ..backends.torch_internals import (
     STAND_IN_TYPES,
     below_autograd,
     is_checkpointing_selectively,
+    is_intercepting,
     is_transforming,
 )
 from .operation import OPERATIONS, Operation, unpacked
@@ -53,6 +54,8 @@ def _run_with_autograd(tensors: list[Tensor], name: str, preferred: str) -> list
         if (check := OPERATIONS[name].check_on_replay) is not None:
             check()
         return list(unpacked(OPERATIONS[name](*tensors)))
+    if not is_intercepting() and all(type(t) in dispatch.PLAIN_TYPES for t in tensors):
+        return _run(tensors, name, preferred)  # as in a compiled graph, which is spared a dispatch
     with below_autograd():
         return torch.ops.torchlie.kernel.default(tensors, name, preferred)
 

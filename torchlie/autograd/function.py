@@ -60,7 +60,7 @@ def _function_of(name: str) -> Callable[..., Tensor]:
             from . import dynamo
 
             return dynamo.call(name, preference.name, dynamo.is_in_forward_mode(), *tensors)
-        return OPERATIONS[name](*tensors)
+        return OPERATIONS[name].call(tensors)
 
     return call
 
@@ -98,14 +98,15 @@ class FormulaFunction(torch.autograd.Function):
 def _passes(name: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
     keeps_result = OPERATIONS[name].keeps_results
 
-    def forward(ctx: Any, *tensors: Tensor) -> Tensor:
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        ctx.backend = preferred = preference.name
         if not is_dynamo_compiling():
-            return OPERATIONS[name].forward_pass(ctx, *tensors)
-        from . import dynamo
+            [result] = OPERATIONS[name].run((x,), preferred)
+        else:
+            from . import dynamo
 
-        ctx.backend = preference.name
-        result = dynamo.run(name, ctx.backend, *tensors)
-        ctx.save_for_backward(*((*tensors, result) if keeps_result else tensors))
+            result = dynamo.run(name, preferred, x)
+        ctx.save_for_backward(*((x, result) if keeps_result else (x,)))
         return result
 
     def backward(ctx: Any, grad: Tensor) -> Any:

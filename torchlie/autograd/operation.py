@@ -63,13 +63,19 @@ class Operation:
         self._gradients: dict[tuple[Flags, Flags], Operation] = {}
 
     def __call__(self, *tensors: Tensor) -> Any:
+        return self.call(tensors)
+
+    def call(self, tensors: Sequence[Tensor]) -> Any:
+        """For hot paths: Python calls a method faster than an object."""
         if is_transforming() or is_exporting() or recorder.get():
             return self._call_observed(tensors)
         try:
-            tensors = (*map(unwrap_if_dead, tensors),)
+            tensors = [*map(unwrap_if_dead, tensors)]
         except TypeError:
             self.kernel.check(tensors)
-        return self._apply(*tensors)
+        if is_grad_enabled():
+            return self._apply(*tensors)
+        return packed(self.run(tensors, preference.name))
 
     def _apply(self, *tensors: Tensor) -> Any:
         """Replaces itself. The Function is made on first use, which keeps the import quick."""
@@ -125,7 +131,7 @@ class Operation:
     ) -> tuple[Tensor | None, ...]:
         """For each input. ``grads`` has None for a result that was not used."""
         if len(grads) == 1 and grads[0] is not None:  # the usual case, worth a short cut
-            tensors, given = (*saved, *grads), _ONE
+            tensors, given = (*saved, grads[0]), _ONE
         else:
             tensors = (*saved, *[grad for grad in grads if grad is not None])
             given = (*[grad is not None for grad in grads],)
@@ -137,7 +143,7 @@ class Operation:
         else:
             results = gradient.run(tensors, preferred)
         if len(results) == len(wanted):
-            return (*results,)
+            return tuple(results)
         remaining = iter(results)
         return (*[next(remaining) if is_wanted else None for is_wanted in wanted],)
 

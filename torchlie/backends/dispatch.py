@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from .._checks import Argument, working_dtype
 from . import selection
 from .grid import Grid, Variant, cheapest_grid
 from .kernel import Kernel
-from .plan import Launcher, Plan, describe
+from .plan import Launcher, Plan
 from .tensors import evaluate
 from .torch_internals import is_batched_gradient, is_transforming
 
@@ -36,11 +37,17 @@ def active_backend(tensor: Tensor) -> str:
 
 def run(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> list[Tensor]:
     """The kernel's outputs, unknown to autograd. Checks are paid once per kind of argument."""
+    key: list[Any] = [preferred]
     try:
-        plan: Plan | None = kernel.plans[(preferred, *map(describe, tensors))]
-    except (KeyError, AttributeError, RuntimeError, TypeError):
-        plan = None
-    plan = plan or _make_plan(kernel, tensors, preferred)
+        for t in tensors:  # all that a plan depends on; a call for each would cost a tenth more
+            key += type(t), t.shape, t.stride(), t.dtype, t.is_cpu or t.device, t.is_neg()
+        latest_key, plan = kernel.latest
+        if key != latest_key:  # which is quicker to tell than to hash it
+            plan = kernel.plans.get(tuple(key))
+            kernel.latest = (plan and key, plan)
+    except (AttributeError, RuntimeError, TypeError):
+        key, plan = [], None
+    plan = plan or _make_plan(kernel, tensors, preferred, key)
     outputs = plan and plan.run(tensors)
     if outputs:
         return outputs
@@ -53,7 +60,9 @@ def _is_plain(tensor: Tensor) -> bool:
     return type(tensor) in PLAIN_TYPES and not is_batched_gradient(tensor)
 
 
-def _make_plan(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> Plan | None:
+def _make_plan(
+    kernel: Kernel, tensors: Sequence[Tensor], preferred: str, key: list[Any]
+) -> Plan | None:
     if preferred == "torch":
         return None
     call = kernel.check(tensors)
@@ -69,7 +78,9 @@ def _make_plan(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> Pla
         return None
     if len(kernel.plans) >= _MOST_PLANS:
         kernel.plans.clear()
-    plan = kernel.plans[(preferred, *map(describe, tensors))] = Plan(grid, tensors, launcher)
+    plan = Plan(grid, tensors, launcher)
+    if key:
+        kernel.plans[tuple(key)] = plan
     return plan
 
 

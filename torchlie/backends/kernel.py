@@ -46,6 +46,7 @@ class Kernel:
         self.schedules: dict[Any, Any] = {}
         self.launchers: dict[Any, Any] = {}
         self.plans: dict[Any, Any] = {}
+        self.latest: tuple[Any, Any] = (None, None)  # of the plans, with its key
 
     def check(self, tensors: Sequence[Tensor]) -> Call:
         if len(tensors) != len(self.arguments):

@@ -17,9 +17,10 @@ def _madvise() -> Any:
     return signature(("madvise", ctypes.CDLL(None)))
 
 
-def advise_huge_pages(tensor: Tensor) -> None:
+def with_huge_pages(tensor: Tensor) -> Tensor:
     """Only a hint, for the whole pages inside a fresh CPU tensor; a refusal changes nothing."""
-    if sys.platform == "linux" and tensor.is_cpu and tensor.nbytes >= LARGE_BYTES:
+    if sys.platform == "linux" and tensor.is_cpu:
         skip = -tensor.data_ptr() % mmap.PAGESIZE
         length = (tensor.nbytes - skip) // mmap.PAGESIZE * mmap.PAGESIZE
         _madvise()(tensor.data_ptr() + skip, length, mmap.MADV_HUGEPAGE)
+    return tensor

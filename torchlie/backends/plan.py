@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from ..symbolic.linalg import Shape
 from .grid import Grid, is_packed
-from .pages import LARGE_BYTES, advise_huge_pages
+from .pages import LARGE_BYTES, with_huge_pages
+from .torch_internals import empty_on_cpu
 
 
 class Launcher(NamedTuple):
@@ -21,13 +25,18 @@ class Launcher(NamedTuple):
     takes_addresses: bool
 
 
-def describe(tensor: Tensor) -> tuple[Any, ...]:
-    """Everything about a tensor that a plan depends on."""
-    return type(tensor), tensor.shape, tensor.stride(), tensor.dtype, tensor.device, tensor.is_neg()
+def _allocator(size: Shape, dtype: torch.dtype, device: torch.device) -> Callable[[], Tensor]:
+    if device.type != "cpu" or empty_on_cpu is None:
+        allocate = partial(torch.empty, size, dtype=dtype, device=device)
+    else:
+        strides = tuple(math.prod(size[axis + 1 :]) for axis in range(len(size)))
+        allocate = partial(empty_on_cpu, size, strides, dtype)
+    is_large = math.prod(size) * dtype.itemsize >= LARGE_BYTES
+    return (lambda: with_huge_pages(allocate())) if is_large else allocate
 
 
 class Plan:
-    """A launch worked out once for all tensors that ``describe`` alike."""
+    """A launch worked out once for all tensors of these types, layouts, dtypes and devices."""
 
     def __init__(self, grid: Grid, tensors: Sequence[Tensor], launcher: Launcher) -> None:
         call, variant = grid.call, grid.variant
@@ -45,7 +54,7 @@ class Plan:
 
         tasks = -(-grid.inner // launcher.rows_per_task)
         self._elements = variant.kernel.program(call.shapes, variant.dtype).output_shapes
-        self._output_sizes, self._unfinished = [], []
+        self._allocators, self._unfinished = [], []
         for index, summed in enumerate(variant.summed_outputs):
             rows = [call.batch[a] for a in (grid.outer_axes if summed else grid.order)]
             rows += [tasks] * summed
@@ -54,8 +63,8 @@ class Plan:
             if not (is_final and (summed or grid.in_order)):
                 self._unfinished.append(index)
             shape = rows if index in self._unfinished else batch
-            self._output_sizes.append((*shape, *self._elements[index]))
-        self._is_large = max(map(math.prod, self._output_sizes)) * self._itemsize >= LARGE_BYTES
+            size = (*shape, *self._elements[index])
+            self._allocators.append(_allocator(size, variant.dtype, tensors[0].device))
 
     def run(self, tensors: Sequence[Tensor]) -> list[Tensor] | None:
         """The outputs, or None for tensors that have no memory of their own to read."""
@@ -77,11 +86,8 @@ class Plan:
                 return None
             addresses.append(address)
         outputs = []
-        for shape in self._output_sizes:
-            output = tensor.new_empty(*shape) if shape else tensor.new_empty(())
-            if self._is_large:
-                advise_huge_pages(output)
-            outputs.append(output)
+        for allocate in self._allocators:
+            outputs.append(output := allocate())
             addresses.append(output.data_ptr())
         operands = addresses if self._takes_addresses else (*tensors, *outputs)
         if self._start(*self._extent, *operands):

@@ -5,6 +5,7 @@ Should a name go, every operation runs as plain tensor operations, which need no
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any
 
@@ -33,6 +34,11 @@ STAND_IN_TYPES = (
 unwrap_if_dead = _private("_C._functorch.unwrap_if_dead")
 is_batched_gradient = _private("_C._functorch.is_legacy_batchedtensor")
 below_autograd = _private("_C._AutoDispatchBelowAutograd")
+
+# Inductor's allocation, at half the cost of torch.empty, which serves if it is gone.
+empty_on_cpu: Any = None
+with suppress(AttributeError):
+    empty_on_cpu = torch._C._dynamo.guards._empty_strided_cpu  # type: ignore[attr-defined]
 
 # For recording a fused function, which has no slower way.
 TorchDispatchMode = _python_dispatch.TorchDispatchMode

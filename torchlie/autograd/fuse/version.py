@@ -24,6 +24,7 @@ from .declarations import Declared
 from .errors import FuseError
 from .jacobians import checked_argnums, with_jacobians
 from .recording import record
+from .totals import Loss, Total
 from .watching import Watch
 
 # None, ("mean",), ("sum",), ("summed", keepdim) or ("jacobians", argnums, side).
@@ -118,7 +119,7 @@ class Version:
         return cls(operation, layout, dtypes, container, watch)
 
     def __call__(self, arguments: Sequence[Any]) -> Any:
-        results = unpacked(self.operation(*self.as_floats(arguments)))
+        results = unpacked(self.operation.call(self.as_floats(arguments)))
         if self._casts:
             results = [r.to(dtype) for r, dtype in zip(results, self.dtypes, strict=True)]
         return self.wrap(results)
@@ -149,17 +150,12 @@ class Version:
         return self._forms[form]
 
     @cached_property
-    def total(self) -> Operation:
-        """The sum over the whole batch, times one more argument."""
-        plain, factor = self.operation.kernel, Argument("factor", ((),))
-        reductions: Any = ("all",) * len(self.dtypes)
+    def total(self) -> Total:
+        return Total(self.operation)
 
-        def formula(*arguments: Element) -> list[Element]:
-            [scale], results = arguments[-1].entries, plain.formula(*arguments[:-1])
-            return [from_entries((scale * x for x in r.entries), r.shape) for r in results]
-
-        kernel = Kernel(plain.label, formula, (*plain.arguments, factor), reductions)
-        return Operation(f"{self.operation.name}.total", kernel, self.operation.results)
+    @cached_property
+    def loss(self) -> Loss:
+        return Loss(self.operation)
 
     def _summed(self, keepdim: bool) -> Version:
         plain, wrap = self.operation, self.wrap
@@ -214,6 +210,7 @@ class Reduced:
     def __init__(self, version: Version, is_mean: bool) -> None:
         self.version, self.is_outdated, self.is_mean = version, version.is_outdated, is_mean
         self._count: int | None = None
+        self._is_a_loss = False
 
     def __call__(self, arguments: Sequence[Any]) -> Any:
         version, plain = self.version, self.version.operation
@@ -222,6 +219,9 @@ class Reduced:
         is_watched = is_transforming() or is_intercepting() or is_exporting()
         if self._count is None and not is_watched:
             self._count = math.prod(plain.kernel.check(tensors).batch)
+            # In a narrower dtype, a slope could underflow before a loss scale reaches it.
+            is_wide = all(tensor.dtype == version.working_dtype for tensor in tensors)
+            self._is_a_loss = is_wide and plain.results == (((),),)
         if is_watched or not self._count:
             reduce = torch.mean if self.is_mean else torch.sum
             results = [
@@ -232,7 +232,8 @@ class Reduced:
             factor = _as_tensor(
                 1 / self._count if self.is_mean else 1, version.working_dtype, tensors[0].device
             )
-            results = [*unpacked(version.total(*tensors, factor))]
+            total = version.loss if self._is_a_loss and torch.is_grad_enabled() else version.total
+            results = [*unpacked(total.call((*tensors, factor)))]
         dtype = version.layout.dtype
         return version.wrap([x if x.dtype == dtype else x.to(dtype) for x in results])
 

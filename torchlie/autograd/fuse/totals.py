@@ -1,0 +1,70 @@
+"""The sum of a fused function over a whole batch."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, is_grad_enabled
+
+from ..._checks import Argument
+from ...backends.kernel import Kernel
+from ...backends.selection import preference
+from ...backends.torch_internals import is_intercepting, is_transforming
+from ...symbolic.chain_rule import linearise
+from ...symbolic.linalg import Element, from_entries
+from ...symbolic.scalar import scalar
+from ..operation import Flags, Operation
+
+
+class Total(Operation):
+    """Of each of ``plain``'s results, times one more argument."""
+
+    def __init__(self, plain: Operation) -> None:
+        def formula(*arguments: Element) -> list[Element]:
+            [scale], results = arguments[-1].entries, plain.kernel.formula(*arguments[:-1])
+            return [from_entries((scale * x for x in r.entries), r.shape) for r in results]
+
+        arguments = (*plain.kernel.arguments, Argument("factor", ((),)))
+        reductions: Any = ("all",) * len(plain.results)
+        kernel = Kernel(plain.kernel.label, formula, arguments, reductions)
+        super().__init__(f"{plain.name}.total", kernel, plain.results)
+
+
+class Loss(Total):
+    """A total that is one number and is going to be differentiated.
+
+    Its backward kernel would repeat the forward one, so a single kernel gives the value and its
+    slopes, and the backward pass only scales those.
+    """
+
+    def __init__(self, plain: Operation) -> None:
+        super().__init__(plain)
+        self._with_slopes: dict[Flags, Operation] = {}
+
+    def forward_pass(self, ctx: Any, *tensors: Tensor) -> Tensor:
+        wanted, ctx.backend = ctx.needs_input_grad, preference.name
+        both = self._with_slopes.get(wanted) or self._derive_slopes(wanted)
+        value, *slopes = both.run(tensors, ctx.backend)
+        ctx.save_for_backward(*tensors, *slopes)
+        return value
+
+    def backward_pass(self, ctx: Any, *grads: Any) -> Sequence[Tensor | None]:
+        wanted, saved = ctx.needs_input_grad, ctx.saved_tensors
+        if is_grad_enabled() or is_transforming() or is_intercepting():  # slopes are constants
+            return self.gradients(wanted, saved[: len(wanted)], grads, ctx.backend)
+        slopes = iter(saved[len(wanted) :])
+        return (*[next(slopes) * grads[0] if is_wanted else None for is_wanted in wanted],)
+
+    def _derive_slopes(self, wanted: Flags) -> Operation:
+        total, inputs = self.kernel, [i for i, is_wanted in enumerate(wanted) if is_wanted]
+
+        def formula(*arguments: Element) -> list[Element]:
+            results, pull = linearise(total.formula, arguments)
+            slopes = pull([from_entries([scalar(1)], ())])
+            return [*results, *(slopes[i] for i in inputs)]
+
+        kernel = Kernel(f"{total.label} with slopes", formula, total.arguments, ("all", *inputs))
+        results = (*self.results, *(total.arguments[i].shapes for i in inputs))
+        both = Operation(f"{self.name}.slopes{inputs}", kernel, results)
+        return self._with_slopes.setdefault(wanted, both)
