@@ -25,6 +25,8 @@ _CROSSINGS = {
     "test_modes_change_nothing",
     "test_second_derivatives_and_batched_gradients",
 }
+_RARER_GROUPS = re.compile("Sim3|SE2|SO2")
+_APART = re.compile("trajectory/|filters/|test_fuse_operators")
 
 
 def pytest_addoption(parser):
@@ -40,6 +42,10 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--exhaustive"):
         config.hook.pytest_deselected(items=[*filter(is_extra, items)])
         items[:] = [item for item in items if not is_extra(item)]
+    # Each worker starts with half of the list, so this way few kernels are compiled by both.
+    items.sort(
+        key=lambda item: (not _RARER_GROUPS.search(item.name), not _APART.search(item.nodeid))
+    )
 
 
 def pytest_collection_finish():

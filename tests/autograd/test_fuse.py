@@ -498,3 +498,25 @@ def test_long_integers_and_counts_are_not_rounded():
     assert (elapsed.item(), elapsed.dtype) == (5, torch.float32)
     assert fuse(())(lambda x: x > 0).summed(torch.ones(1001).bfloat16()) == 1001
     assert fuse(3)(lambda x: x.max(0))(torch.eye(3)).indices.tolist() == [0, 1, 2]
+
+
+@fuse(3, 3, ())
+def _spring(a, b, stiffness):
+    return stiffness * (a - b).square().sum().sin()
+
+
+@pytest.mark.parametrize("batches", [[(5,), (5,), (5,)], [(2, 1), (3,), ()]], ids=str)
+def test_a_loss_gets_its_slopes_from_its_one_kernel(batches, backend, launches):
+    shapes = [(*batches[0], 3), (*batches[1], 3), batches[2]]
+    inputs = [torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]
+    loss = _spring.reduced(*inputs)
+    plain = (inputs[2] * (inputs[0] - inputs[1]).square().sum(-1).sin()).mean()
+    torch.testing.assert_close(loss, plain)
+    for scale in (3, -0.5):  # the second time shows that the first left the slopes as they were
+        found, expected = (
+            torch.autograd.grad(scale * x, inputs, retain_graph=True) for x in (loss, plain)
+        )
+        torch.testing.assert_close(found, expected)
+    assert len(launches) == (backend == "llvm")
+    assert torch.autograd.gradcheck(_spring.reduced, inputs, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(_spring.reduced, inputs)

@@ -5,6 +5,7 @@ import multiprocessing
 import platform
 import re
 import threading
+from functools import partial
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from torch.utils.data import DataLoader
 import torchlie
 from torchlie import SE3
 from torchlie.autograd.operation import OPERATIONS
+from torchlie.backends import dispatch
 from torchlie.backends.grid import Variant
 from torchlie.backends.llvm import jit
 
@@ -78,6 +80,14 @@ def guarded(shape, dtype, registry):
 @over(named("SE3.exp", "SE3.log", "SE3.act", "SO2.exp", "SO3.compose", "Sim3.exp"))
 def test_every_tail_length_stays_in_bounds(case, dtype, monkeypatch):
     buffers = []
+
+    def run_guarded(self, tensors, run=dispatch.Plan.run):
+        sizes = [allocate().shape for allocate in self._allocators]
+        with monkeypatch.context() as patch:
+            patch.setattr(self, "_allocators", [partial(guarded, s, dtype, buffers) for s in sizes])
+            return run(self, tensors)
+
+    monkeypatch.setattr(dispatch.Plan, "run", run_guarded)
     for size in [*range(1, 19), 63, 64, 65, 1023, 1025]:
         layouts = [[(size,)], [(2, 1), (2, size)]] if len(case.kinds) == 2 else [[(size,)]]
         for batches in layouts:
@@ -85,9 +95,7 @@ def test_every_tail_length_stays_in_bounds(case, dtype, monkeypatch):
             with torchlie.use_backend("torch"):
                 expected = value_and_gradients(case.function, inputs)
             inputs = [guarded(x.shape, dtype, buffers).copy_(x) for x in inputs]
-            with monkeypatch.context() as patch:
-                patch.setattr(torch.Tensor, "new_empty", lambda x, *s: guarded(s, x.dtype, buffers))
-                assert_all_close(value_and_gradients(case.function, inputs), expected)
+            assert_all_close(value_and_gradients(case.function, inputs), expected)
     assert len(buffers) >= 23 * (2 * len(case.kinds) + 1)
     assert all(b[:1024].isnan().all() and b[-1024:].isnan().all() for b in buffers)
 

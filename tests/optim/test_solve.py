@@ -10,7 +10,8 @@ from torch.autograd import gradcheck
 
 from torchlie import SE2, SE3, SO3, fuse
 from torchlie.optim import Cauchy, Huber, Term, Variable, solve, structure
-from torchlie.optim.dense import Dense, Schur
+from torchlie.optim.dense import Dense
+from torchlie.optim.schur import Schur
 from torchlie.optim.sparse import Sparse
 
 from .. import oracles
@@ -319,3 +320,32 @@ def test_a_scale_that_is_left_free_does_not_spoil_the_gradient():
         return found / found.norm()
 
     assert gradcheck(shape, (0.01 * torch.randn(10)).requires_grad_())
+
+
+@fuse("size", 4, ("size", 4), "size")
+def linear_tie(point, camera, mixing, seen, *, size):
+    return point - mixing @ camera - seen
+
+
+@pytest.mark.parametrize("size, frozen", [(2, [0]), (11, [0, 4]), (2, range(9))])
+def test_points_in_many_panels_give_the_linear_solution(size, frozen):
+    """Each is seen by a few neighbouring cameras, some twice, and point 5 is held."""
+    point = torch.arange(70).repeat_interleave(torch.randint(1, 5, (70,)))
+    camera = (point * 5 % 9 + torch.randint(3, point.shape)) % 9
+    mixing, seen = torch.randn(len(point), size, 4), torch.randn(2, len(point), size)
+    points, cameras = Variable(torch.zeros(70, size), frozen=[5]), torch.zeros(9, 4)
+    cameras = Variable(cameras, frozen=[*frozen])
+    term = Term(
+        linear_tie, points[point], cameras[camera], mixing, seen.requires_grad_(), size=size
+    )
+    solution = solve([term])
+    assert isinstance(solution._problem.structure.system, Schur)
+
+    rows, J = torch.arange(len(point)), torch.zeros(len(point), size, 79, max(size, 4))
+    J[rows, :, point, :size], J[rows, :, 70 + camera, :4] = torch.eye(size), -mixing
+    J[:, :, [5, *(70 + k for k in frozen)]] = 0
+    inverse = torch.linalg.pinv(J.flatten(2).flatten(0, 1))
+    expected = (seen.flatten(1) @ inverse.T).unflatten(1, (79, -1))[:, :70, :size]
+    torch.testing.assert_close(solution[points], expected)
+    slopes = [torch.autograd.grad(x.sin().sum(), seen) for x in (solution[points], expected)]
+    torch.testing.assert_close(*slopes)

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..autograd.fuse import fuse
 from .dense import Solver
 from .problem import Problem
-from .sparse import Sparse
 
 # Dampings are shares of the diagonal. Most problems want plain Gauss-Newton steps, so that is the
 # start: only as much as keeps a free gauge from breaking the factorisation.
@@ -90,7 +89,7 @@ def minimise(
     control = state.new_tensor([LEAST_DAMPING[state.dtype], 2]).expand(count, 2)
     result = Outcome(values, state, converged, iterations, control[:, 0].clone())
     resolution, active = _resolution(problem, values, 1), torch.arange(count, device=state.device)
-    is_large = count == 1 and isinstance(problem.structure.system, Sparse)
+    is_large = count == 1 and problem.structure.is_large
     kept, last_gain = None, math.inf
 
     for iteration in range(1, max_iterations + 1):

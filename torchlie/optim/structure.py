@@ -13,12 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .dense import Dense, Schur, System
+from .dense import Dense, System
+from .schur import Schur
 from .sparse import Sparse
 
 _LARGEST_DENSE = 300  # unknowns
 _WORTH_ELIMINATING = 60
-_MOST_SCHUR_WORK = 3e8  # kept unknowns, squared, times all
+_MOST_KEPT = 1500  # unknowns
+_LITTLE_WORK = 3e8  # multiplications
+_SPARSE_SLOWNESS = 16  # of a multiplication, against one in a dense product
 
 
 class VariableKey(NamedTuple):
@@ -76,17 +79,10 @@ class Structure:
             np.stack(np.broadcast_arrays(*[self._nodes[v][i] for v, i in term])) for term in slots
         ]
 
-        self.system: System
-        if first is not None:
-            self.system = Schur(self.n, int(free[first].sum()), self._dofs[first])
-        elif self.n <= _LARGEST_DENSE:
-            self.system = Dense(self.n)
-        else:
-            pairs = [
-                nodes[[*pair]] for nodes in of_terms for pair in combinations(range(len(nodes)), 2)
-            ]
-            tied = np.hstack([np.zeros((2, 0), np.int64), *pairs])
-            self.system = Sparse(node_dofs, tied[:, (tied >= 0).all(0)])
+        pairs = [nodes[[*p]] for nodes in of_terms for p in combinations(range(len(nodes)), 2)]
+        tied = np.hstack([np.zeros((2, 0), np.int64), *pairs])
+        count = 0 if first is None else int(free[first].sum())
+        self.system, self.is_large = _system(node_dofs, count, tied[:, (tied >= 0).all(0)], device)
         self.spare = self.system.size + self.n
 
         self.free = [self._tensor(mask) for mask in free]
@@ -145,10 +141,22 @@ class Structure:
         return TermPlaces(indices, len(places) == 1, *map(self._tensor, arrays))
 
 
+def _system(
+    dofs: np.ndarray, eliminated: int, pairs: np.ndarray, device: torch.device
+) -> tuple[System, bool]:
+    """Also whether factorising is most of a step's work."""
+    n = int(dofs.sum())
+    if eliminated:
+        schur = Schur(dofs, eliminated, pairs, device)
+        if schur.work <= max(2 * _LITTLE_WORK, _SPARSE_SLOWNESS * schur.least_work):
+            return schur, schur.kept**2 * n > _LITTLE_WORK
+    return (Dense(n), False) if n <= _LARGEST_DENSE else (Sparse(dofs, pairs), True)
+
+
 def _eliminated(sizes: list[int], terms: Sequence[Sequence[SlotKey]]) -> int | None:
     """The variable to eliminate before a dense solve: one whose elements never share a term."""
     n, largest = sum(sizes), int(np.argmax(sizes))
     kept = n - sizes[largest]
     is_apart = all(sum(slot.variable == largest for slot in term) < 2 for term in terms)
-    pays = n > _WORTH_ELIMINATING and kept <= n / 2 and kept * kept * n <= _MOST_SCHUR_WORK
+    pays = n > _WORTH_ELIMINATING and kept <= min(n / 2, _MOST_KEPT)
     return largest if is_apart and pays else None
