@@ -22,7 +22,9 @@ def test_the_wheel_is_complete_and_works_elsewhere(tmp_path):
         assert all((installed / package / name).exists() for name in [*modules, "py.typed"])
     assert list(installed.glob("*.dist-info/licenses/LICENSE"))
 
-    code = "import torchlie as t; print(t.__file__, t.SE3.log(t.SE3.identity()).shape)"
+    code = "import sys; sys.modules |= dict.fromkeys(['PIL', 'lightning', 'matplotlib', 'yaml'])\n"
+    code += "from torchlie_training import load_model\n"  # it needs no extra
+    code += "import torchlie as t; print(t.__file__, t.SE3.log(t.SE3.identity()).shape)"
     printed = run_python("-c", code, cwd=tmp_path, PYTHONPATH=str(installed)).stdout
     assert printed == f"{installed / 'torchlie' / '__init__.py'} torch.Size([6])\n"
 

@@ -43,7 +43,7 @@ class Preintegration(NamedTuple):
 
         Velocity and gravity are in the world's frame: with z up, gravity is (0, 0, -9.81).
         """
-        if isinstance(gravity, list | tuple | np.ndarray):
+        if isinstance(gravity, (list, tuple, np.ndarray)):
             gravity = self.velocity.new_tensor(gravity)
         return predict(pose, velocity, gravity, *self[:4])
 
@@ -182,7 +182,7 @@ def _checked(gyro: Tensor, accel: Tensor, dt: Tensor | float, *noises: object) -
         )
     readings = (*broadcast_batches(where, [gyro.shape[:-1], accel.shape[:-1]]), 3)
     for name, value in zip(("dt", "gyro_noise", "accel_noise"), (dt, *noises), strict=True):
-        if isinstance(value, int | float | Real) or (value is None and name != "dt"):
+        if isinstance(value, (int, float, Real)) or (value is None and name != "dt"):
             continue
         check_float_tensor(where, name, value)
         assert isinstance(value, Tensor)

@@ -1,4 +1,9 @@
-"""Images of any size and kind, resized once and kept on disk."""
+"""Images of any size and kind, resized once and kept on disk.
+
+Pillow is imported where it is used, so that ``load_model`` needs only the library.
+"""
+
+from __future__ import annotations
 
 import hashlib
 import io
@@ -7,13 +12,16 @@ import tempfile
 import weakref
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from PIL import Image, UnidentifiedImageError
 from torch.utils.data import DataLoader, Dataset
 
 from .errors import UsageError, some_of
+
+if TYPE_CHECKING:
+    from PIL import Image
 
 _FILES_AT_ONCE = 16
 _MOST_WORKERS = 8
@@ -67,6 +75,8 @@ class ImageStore:
 
 def resized(image: Image.Image, size: int) -> bytes:
     """As RGB, squeezed into a square, and over white where it is transparent."""
+    from PIL import Image
+
     if image.mode.startswith("I"):  # 16 bits of grey, which convert would clip
         image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
     if image.has_transparency_data:
@@ -76,6 +86,8 @@ def resized(image: Image.Image, size: int) -> bytes:
 
 def from_array(array: np.ndarray) -> Image.Image:
     """(H, W), (H, W, C) or (C, H, W): grey or RGB, with or without alpha."""
+    from PIL import Image
+
     array = np.atleast_3d(array)
     if array.shape[2] > 4:
         array = array.transpose(1, 2, 0)
@@ -102,6 +114,8 @@ class _Files(Dataset):
         return len(self.paths)
 
     def __getitem__(self, index: int) -> tuple[bytes, bytes] | str:
+        from PIL import Image, UnidentifiedImageError
+
         path = self.paths[index]
         try:
             content = Path(path).read_bytes()

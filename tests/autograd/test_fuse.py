@@ -9,6 +9,7 @@ import random
 import threading
 import types
 import weakref
+from contextlib import nullcontext
 from functools import partial
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -18,6 +19,8 @@ import pytest
 import torch
 from torch import func
 from torch.autograd import gradcheck, gradgradcheck
+from torch.utils.checkpoint import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchlie
 from torchlie import SE2, SE3, SO3, FuseError, fuse
@@ -512,11 +515,36 @@ def test_a_loss_gets_its_slopes_from_its_one_kernel(batches, backend, launches):
     loss = _spring.reduced(*inputs)
     plain = (inputs[2] * (inputs[0] - inputs[1]).square().sum(-1).sin()).mean()
     torch.testing.assert_close(loss, plain)
-    for scale in (3, -0.5):  # the second time shows that the first left the slopes as they were
+    for count, scale in enumerate((3, -0.5), 1):  # a second pass has to run a kernel
         found, expected = (
             torch.autograd.grad(scale * x, inputs, retain_graph=True) for x in (loss, plain)
         )
         torch.testing.assert_close(found, expected)
-    assert len(launches) == (backend == "llvm")
+        assert len(launches) == count * (backend == "llvm")
     assert torch.autograd.gradcheck(_spring.reduced, inputs, check_batched_grad=True)
     assert torch.autograd.gradgradcheck(_spring.reduced, inputs)
+
+
+@pytest.mark.parametrize("is_watched", [(True, False), (False, True)], ids=["forward", "backward"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16], ids=str)
+def test_a_checkpointed_loss_with_one_pass_under_a_dispatch_mode(is_watched, dtype):
+    a, b = (0.3 * torch.rand(2, 5, 3, dtype=torch.float64)).to(dtype)
+
+    def loss(a):
+        return _spring.reduced(a, b, torch.ones((), dtype=dtype)).log()
+
+    expected = torch.autograd.grad(loss(a.requires_grad_()), a)
+    first, second = (FlopCounterMode(display=False) if w else nullcontext() for w in is_watched)
+    with first:
+        result = checkpoint(loss, a, use_reentrant=False)
+    with second:
+        torch.testing.assert_close(torch.autograd.grad(result, a), expected, rtol=0.02, atol=0)
+
+
+def test_compiled_autograd_on_an_eager_graph():
+    a, b = torch.randn(2, 5, 3)
+    loss = _spring.reduced(a.requires_grad_(), b, 2.0) + _spring(a, b, 3.0).sum()
+    [expected] = torch.autograd.grad((2 / 5 + 3) * (a - b).square().sum(1).sin().sum(), a)
+    with torch._dynamo.config.patch(compiled_autograd=True):
+        torch.compile(lambda: loss.backward(), backend="aot_eager")()
+    torch.testing.assert_close(a.grad, expected)

@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, is_grad_enabled
-from torch.compiler import is_exporting
+from torch.compiler import is_dynamo_compiling, is_exporting
 
 from .._checks import Argument
 from ..backends.dispatch import run
@@ -82,9 +82,15 @@ class Operation:
         if self.function is None:
             words = re.findall(r"[^\W_]+", self.kernel.label)
             title = "".join(word[0].upper() + word[1:] for word in words)
+
+            def backward(ctx: Any, *grads: Tensor | None) -> Any:
+                if is_dynamo_compiling():  # by compiled autograd, which cannot follow a launch
+                    return torch.compiler.disable(self.backward_pass)(ctx, *grads)
+                return self.backward_pass(ctx, *grads)
+
             passes = {
                 "forward": staticmethod(self.forward_pass),
-                "backward": staticmethod(self.backward_pass),
+                "backward": staticmethod(backward),
             }
             self.function = type(title, (torch.autograd.Function,), passes)
         self._apply = bare_apply(self.function)  # type: ignore[method-assign]

@@ -44,7 +44,7 @@ class IsotropicGaussian(AroundAnElement):
         self, loc: Tensor, scale: Tensor | float, validate_args: bool | None = None
     ) -> None:
         check_element("IsotropicGaussian", "loc", SO3, loc)
-        if isinstance(scale, int | float | Real):
+        if isinstance(scale, (int, float, Real)):
             scale = loc.new_full((), float(scale), dtype=working_dtype(loc.dtype))
         check_float_tensor("IsotropicGaussian", "scale", scale)
         super().__init__(loc, scale, SO3, validate_args)

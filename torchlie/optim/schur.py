@@ -62,7 +62,7 @@ class Schur:
         is_tied = np.zeros((-(-count // height), len(dofs) - count), bool)
         is_tied[self._panel[block], other] = True
         is_tied = is_tied.repeat(dofs[count:], axis=1)
-        self._column = is_tied.cumsum(1) - 1
+        self._column = is_tied.cumsum(1, dtype=np.int32) - 1
         steps = np.ceil(np.log(is_tied.sum(1).clip(min=1)) / np.log(_WIDTH_STEP))
         widths = np.ceil(_WIDTH_STEP**steps).astype(np.int64).clip(max=self.kept)
         # Multiplications for the panels, and for a solver that skips every zero.

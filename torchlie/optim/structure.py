@@ -20,6 +20,7 @@ from .sparse import Sparse
 _LARGEST_DENSE = 300  # unknowns
 _WORTH_ELIMINATING = 60
 _MOST_KEPT = 1500  # unknowns
+_MOST_PAIRS = 3e8  # of a kept unknown and any other, which Schur's tables grow with
 _LITTLE_WORK = 3e8  # multiplications
 _SPARSE_SLOWNESS = 16  # of a multiplication, against one in a dense product
 
@@ -148,8 +149,9 @@ def _system(
     n = int(dofs.sum())
     if eliminated:
         schur = Schur(dofs, eliminated, pairs, device)
-        if schur.work <= max(2 * _LITTLE_WORK, _SPARSE_SLOWNESS * schur.least_work):
-            return schur, schur.kept**2 * n > _LITTLE_WORK
+        is_large = schur.kept**2 * n > _LITTLE_WORK
+        if not is_large or schur.work <= _SPARSE_SLOWNESS * schur.least_work:
+            return schur, is_large
     return (Dense(n), False) if n <= _LARGEST_DENSE else (Sparse(dofs, pairs), True)
 
 
@@ -158,5 +160,5 @@ def _eliminated(sizes: list[int], terms: Sequence[Sequence[SlotKey]]) -> int | N
     n, largest = sum(sizes), int(np.argmax(sizes))
     kept = n - sizes[largest]
     is_apart = all(sum(slot.variable == largest for slot in term) < 2 for term in terms)
-    pays = n > _WORTH_ELIMINATING and kept <= min(n / 2, _MOST_KEPT)
+    pays = n > _WORTH_ELIMINATING and kept <= min(n / 2, _MOST_KEPT, _MOST_PAIRS / n)
     return largest if is_apart and pays else None

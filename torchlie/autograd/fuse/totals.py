@@ -10,11 +10,11 @@ from torch import Tensor, is_grad_enabled
 from ..._checks import Argument
 from ...backends.kernel import Kernel
 from ...backends.selection import preference
-from ...backends.torch_internals import is_intercepting, is_transforming
+from ...backends.torch_internals import is_batched_gradient, is_intercepting, is_transforming
 from ...symbolic.chain_rule import linearise
 from ...symbolic.linalg import Element, from_entries
 from ...symbolic.scalar import scalar
-from ..operation import Flags, Operation
+from ..operation import Flags, Operation, packed
 
 
 class Total(Operation):
@@ -30,31 +30,51 @@ class Total(Operation):
         kernel = Kernel(plain.kernel.label, formula, arguments, reductions)
         super().__init__(f"{plain.name}.total", kernel, plain.results)
 
+    def forward_pass(self, ctx: Any, *tensors: Tensor) -> Any:
+        ctx.backend = preference.name
+        # Just what ``plain`` saves. Under a dispatch mode that runs in our place, and a checkpoint
+        # that recomputes the one for the other matches the saved tensors by their order.
+        ctx.save_for_backward(*tensors[:-1])
+        ctx.factor = tensors[-1]
+        ctx.set_materialize_grads(False)
+        return packed(self._results(ctx, tensors))
+
+    def _results(self, ctx: Any, tensors: Sequence[Tensor]) -> list[Tensor]:
+        return self.run(tensors, ctx.backend)
+
+    def backward_pass(self, ctx: Any, *grads: Any) -> Sequence[Tensor | None]:
+        saved = (*ctx.saved_tensors, ctx.factor)
+        return self.gradients(ctx.needs_input_grad, saved, grads, ctx.backend)
+
 
 class Loss(Total):
     """A total that is one number and is going to be differentiated.
 
     Its backward kernel would repeat the forward one, so a single kernel gives the value and its
-    slopes, and the backward pass only scales those.
+    slopes. The first backward pass only scales those, and uses them up.
     """
 
     def __init__(self, plain: Operation) -> None:
         super().__init__(plain)
         self._with_slopes: dict[Flags, Operation] = {}
 
-    def forward_pass(self, ctx: Any, *tensors: Tensor) -> Tensor:
-        wanted, ctx.backend = ctx.needs_input_grad, preference.name
+    def _results(self, ctx: Any, tensors: Sequence[Tensor]) -> list[Tensor]:
+        wanted = ctx.needs_input_grad
         both = self._with_slopes.get(wanted) or self._derive_slopes(wanted)
         value, *slopes = both.run(tensors, ctx.backend)
-        ctx.save_for_backward(*tensors, *slopes)
-        return value
+        ctx.unused = [iter(slopes)]
+        return [value]
 
     def backward_pass(self, ctx: Any, *grads: Any) -> Sequence[Tensor | None]:
-        wanted, saved = ctx.needs_input_grad, ctx.saved_tensors
-        if is_grad_enabled() or is_transforming() or is_intercepting():  # slopes are constants
-            return self.gradients(wanted, saved[: len(wanted)], grads, ctx.backend)
-        slopes = iter(saved[len(wanted) :])
-        return (*[next(slopes) * grads[0] if is_wanted else None for is_wanted in wanted],)
+        try:
+            slopes, [grad] = ctx.unused.pop(), grads
+        except IndexError:
+            return super().backward_pass(ctx, *grads)
+        is_watched = is_grad_enabled() or is_transforming() or is_intercepting()
+        if is_watched or type(grad) is not Tensor or is_batched_gradient(grad):
+            return super().backward_pass(ctx, *grads)
+        _ = ctx.saved_tensors  # raises if one was changed in place, as a later pass would
+        return (*[next(slopes).mul_(grad) if wanted else None for wanted in ctx.needs_input_grad],)
 
     def _derive_slopes(self, wanted: Flags) -> Operation:
         total, inputs = self.kernel, [i for i, is_wanted in enumerate(wanted) if is_wanted]
