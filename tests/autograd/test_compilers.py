@@ -195,6 +195,7 @@ def test_onnx(case):
 
 
 @every_case
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no jit.trace")
 @pytest.mark.filterwarnings("error::torch.jit.TracerWarning")
 def test_jit_trace_is_right_or_refuses(case):
     if case.name.startswith("cumulative_compose"):

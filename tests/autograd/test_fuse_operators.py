@@ -177,6 +177,7 @@ BINARY = {
     ]
 } | {
     "floor_divide": lambda a, b: a.detach() // b.detach(),
+    "clamp by tensors": lambda a, b: a.clamp(min=b) + 2 * a.clamp_max(b),
     "clamp": lambda a, b: a.clamp(0.1, 2) + b.clamp(min=0) + a.clamp(max=1),
     "where": lambda a, b: torch.where((a > 0.1) & ~(b == 1) | (a != a), a, b),
     "constants": lambda a, b: (0 * a, 0 / b, a - a, 1 / (-a + -b), 1 / (a + 0), 2 - b, 2**a),

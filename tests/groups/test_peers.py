@@ -1,6 +1,5 @@
 """What docs/migrating.md says of other libraries."""
 
-import pypose as pp
 import pytest
 import roma
 import torch
@@ -10,6 +9,10 @@ from torchlie import SE3, SO3, align_points
 
 from ..helpers import assert_all_close
 from ..table import tangents
+
+if not hasattr(torch.jit, "script"):
+    pytest.skip("PyPose does not import without jit.script", allow_module_level=True)
+import pypose as pp
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 

@@ -111,7 +111,7 @@ def test_layers_export_trace_and_take_their_own_state_dict():
     batch = [{0: torch.export.Dim("batch")}]
     for twin in (
         torch.export.export(model, (x,), dynamic_shapes=batch).module(),
-        torch.jit.trace(model, x, check_trace=False),
+        *([torch.jit.trace(model, x, check_trace=False)] if hasattr(torch.jit, "trace") else []),
         lambda x: torch.func.functional_call(model, model.state_dict(), x),
     ):
         results = [value_and_gradients(lambda x, f=f: f(x)[1], [other[:4]]) for f in (twin, model)]

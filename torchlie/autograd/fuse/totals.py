@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from torch import Tensor, is_grad_enabled
@@ -51,7 +52,8 @@ class Loss(Total):
     """A total that is one number and is going to be differentiated.
 
     Its backward kernel would repeat the forward one, so a single kernel gives the value and its
-    slopes. The first backward pass only scales those, and uses them up.
+    slopes. The first backward pass only scales those, and uses them up. A later one runs that
+    kernel again, since gradcheck wants the very same digits.
     """
 
     def __init__(self, plain: Operation) -> None:
@@ -59,21 +61,24 @@ class Loss(Total):
         self._with_slopes: dict[Flags, Operation] = {}
 
     def _results(self, ctx: Any, tensors: Sequence[Tensor]) -> list[Tensor]:
-        wanted = ctx.needs_input_grad
-        both = self._with_slopes.get(wanted) or self._derive_slopes(wanted)
-        value, *slopes = both.run(tensors, ctx.backend)
-        ctx.unused = [iter(slopes)]
+        value, *slopes = self._value_and_slopes(ctx, tensors)
+        ctx.unused = [slopes]
         return [value]
 
+    def _value_and_slopes(self, ctx: Any, tensors: Sequence[Tensor]) -> list[Tensor]:
+        wanted = ctx.needs_input_grad
+        both = self._with_slopes.get(wanted) or self._derive_slopes(wanted)
+        return both.run(tensors, ctx.backend)
+
     def backward_pass(self, ctx: Any, *grads: Any) -> Sequence[Tensor | None]:
-        try:
-            slopes, [grad] = ctx.unused.pop(), grads
-        except IndexError:
-            return super().backward_pass(ctx, *grads)
+        [grad], found = grads, None
+        with suppress(IndexError):
+            found = ctx.unused.pop()
         is_watched = is_grad_enabled() or is_transforming() or is_intercepting()
         if is_watched or type(grad) is not Tensor or is_batched_gradient(grad):
-            return super().backward_pass(ctx, *grads)
-        _ = ctx.saved_tensors  # raises if one was changed in place, as a later pass would
+            return super().backward_pass(ctx, grad)
+        saved = (*ctx.saved_tensors, ctx.factor)  # in any case: it raises if one has been changed
+        slopes = iter(found or self._value_and_slopes(ctx, saved)[1:])
         return (*[next(slopes).mul_(grad) if wanted else None for wanted in ctx.needs_input_grad],)
 
     def _derive_slopes(self, wanted: Flags) -> Operation:

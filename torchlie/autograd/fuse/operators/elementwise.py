@@ -1,13 +1,14 @@
 """Operators on each entry."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from ...._threads import Errand
 from ....symbolic import functions
 from ....symbolic.functions import call, floor, power, trunc
 from ....symbolic.scalar import Scalar, detach, equal, exp, literal, sqrt, where
@@ -30,23 +31,54 @@ from .table import (
 )
 
 
-def _elementwise(names: str, function: Callable[..., Scalar]) -> None:
-    """Python numbers among the arguments become constants; None and strings stay."""
+def _numbers(context: Call, args: Iterable[Any]) -> list[Any]:
+    """Python numbers become constants; None and strings stay."""
+    return [context.literal(x) if isinstance(x, int | float) else x for x in args]
 
+
+def _elementwise(names: str, function: Callable[..., Scalar]) -> None:
     def operator(context: Call, *args: Any) -> np.ndarray:
-        numbers = (context.literal(x) if isinstance(x, int | float) else x for x in args)
-        return each(function, *numbers)
+        return each(function, *_numbers(context, args))
 
     OPERATORS.update(dict.fromkeys(names.split(), operator))
 
 
-def _clamp(x: Scalar, low: Scalar | None = None, high: Scalar | None = None) -> Scalar:
-    """On a bound the gradient goes to x, and a NaN gets none."""
+def _share_on_a_bound(is_tensor: bool) -> float:
+    """Of the gradient, for x: 1 in torch 2.13, but in 2.16 none, or half beside a tensor."""
+    x = torch.zeros((), dtype=torch.float32, device="cpu", requires_grad=True)
+    node: Any = x.clamp_min(x if is_tensor else 0).grad_fn
+    shares = node(torch.ones_like(x))
+    return (shares[0] if is_tensor else shares).item()
+
+
+@cache
+def _shares_on_a_bound() -> list[float]:
+    """In a thread that is clear of the recorder."""
+    errand = Errand(lambda: [*map(_share_on_a_bound, (False, True))], "torchlie.fuse")
+    errand.start()
+    return errand.result()
+
+
+def _clamp(share: float, x: Scalar, low: Scalar | None, high: Scalar | None) -> Scalar:
+    """Where a tie is not shared, a NaN gets no gradient."""
+
+    def bounded(extreme: str, bound: Scalar, a: Scalar, b: Scalar) -> Scalar:
+        """x is within the bound if a <= b."""
+        if share == 0.5:
+            return call(extreme, x, bound)
+        within = x if share else where(a < b, x, detach(x))
+        return where(a <= b, within, where(b < a, bound, detach(x + bound)))
+
     if low is not None:
-        x = where(low <= x, x, where(x < low, low, detach(x + low)))
-    if high is not None:
-        x = where(x <= high, x, where(high < x, high, detach(x + high)))
-    return x
+        x = bounded("maximum", low, low, x)
+    return x if high is None else bounded("minimum", high, x, high)
+
+
+def _clamped(context: Call, x: np.ndarray, *bounds: Any) -> np.ndarray:
+    given = dict(zip([*context.named][1:], bounds, strict=True))
+    share = _shares_on_a_bound()[any(isinstance(bound, np.ndarray) for bound in bounds)]
+    ends = (given.get(name) for name in ("min", "max"))
+    return each(partial(_clamp, share), x, *_numbers(context, ends))
 
 
 def _round(x: Scalar) -> Scalar:
@@ -137,9 +169,6 @@ for _names, _function in {
     "ceil": lambda x: MINUS_ONE * floor(MINUS_ONE * x),
     "trunc": trunc,
     "frac": lambda x: x - trunc(x),
-    "clamp": _clamp,
-    "clamp_min": _clamp,
-    "clamp_max": lambda x, high: _clamp(x, None, high),
     "relu": lambda x: where(x <= 0, where(x < 0, ZERO, detach(x)), x),
     "leaky_relu": lambda x, slope: where(x > 0, x, x * slope),
     "hardtanh": lambda x, low, high: where(x <= low, low, where(high <= x, high, x)),
@@ -181,4 +210,5 @@ def _converted(context: Call, x: np.ndarray, *_: Any) -> np.ndarray:
 
 
 OPERATORS |= {f"bitwise_{name}": partial(_bitwise, name) for name in ("and", "or", "xor", "not")}
+OPERATORS |= dict.fromkeys(("clamp", "clamp_min", "clamp_max"), _clamped)
 OPERATORS |= {"round": _rounded, "nan_to_num": _nan_to_num, "_to_copy": _converted}
