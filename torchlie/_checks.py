@@ -53,7 +53,7 @@ class Argument(NamedTuple):
 
 
 def check_element(where: str, name: str, group: Any, value: Tensor) -> None:
-    Argument(name, group._element.shapes).check(where, value)
+    Argument(name, group._shapes).check(where, value)
 
 
 def check_same_device(where: str, tensors: Sequence[Tensor]) -> None:

@@ -31,12 +31,13 @@ class LieGroup:
     _normals: ClassVar[int]  # how many ``_from_normals`` turns into one random element
     _calls: ClassVar[Calls]
     _element: ClassVar[Argument]
+    _shapes: ClassVar[tuple[tuple[int, ...], ...]]  # its own, where torch 2.9's Dynamo finds them
 
     def __init_subclass__(cls) -> None:
         if "_formulas" in vars(cls):
             f = cls._formulas
             cls.dof, cls.dim, cls.matrix_size = f.dof, f.dim, f.shapes[0][0]
-            cls._element = Argument("a", f.shapes)
+            cls._element, cls._shapes = Argument("a", f.shapes), f.shapes
             cls._calls = shared_operations(cls.__name__, f) | cls._own_operations()
 
     def __init__(self, *args: object, **kwargs: object) -> None:
