@@ -102,9 +102,9 @@ class Files:
             return without_seen(self.read("test_path"), *self._all_seen(table), remedy=remedy)
         if "test" not in self.provenance.held_out:
             raise UsageError(f"{table.path}: the checkpoint was trained on this file: {remedy}")
-        test = _split(table, self.task, self.provenance.held_out).test
         if self.stored and self.stored["test_list"]:
             return without_seen(table, *self._all_seen(table), remedy=remedy)
+        test = _split(table, self.task, self.provenance.held_out).test
         test = without_seen(test, *self.provenance.seen_before, remedy=remedy)
         warn_of_repeats(test, self._all_seen(table).training)
         return test

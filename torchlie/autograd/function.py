@@ -98,15 +98,14 @@ class FormulaFunction(torch.autograd.Function):
 def _passes(name: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
     keeps_result = OPERATIONS[name].keeps_results
 
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        ctx.backend = preferred = preference.name
+    def forward(ctx: Any, *tensors: Tensor) -> Tensor:
         if not is_dynamo_compiling():
-            [result] = OPERATIONS[name].run((x,), preferred)
-        else:
-            from . import dynamo
+            return OPERATIONS[name].forward_pass(ctx, *tensors)
+        from . import dynamo
 
-            result = dynamo.run(name, preferred, x)
-        ctx.save_for_backward(*((x, result) if keeps_result else (x,)))
+        ctx.backend = preference.name
+        result = dynamo.run(name, ctx.backend, *tensors)
+        ctx.save_for_backward(*((*tensors, result) if keeps_result else tensors))
         return result
 
     def backward(ctx: Any, grad: Tensor) -> Any:
