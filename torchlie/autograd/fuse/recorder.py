@@ -55,6 +55,7 @@ class Recorder(TorchDispatchMode):
         super().__init__()
         self.label, self.body, self.dtype = label, body, dtype
         self.fault: FuseError | None = None
+        self.outside_tensors: list[Tensor] = []  # whose values are built into the kernel
         self._scalars: list[Scalar] = [scalar(0)]  # first, what torch pads with
         self._steps = self._depth = 0
         self._twins = Twins()
