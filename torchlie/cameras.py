@@ -1,10 +1,12 @@
 """Projection with OpenCV's distortion models, and its inverse. Both work inside ``fuse``.
 
-A camera has x to the right, y down and z forward.
+A camera has x to the right, y down and z forward. The pinhole's distortion is that of Brown
+(1966), with OpenCV's rational, thin prism and tilt terms. The fisheye's is that of Kannala and
+Brandt (2006).
 """
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -15,57 +17,103 @@ from .autograd.fuse import fuse
 __all__ = ["project", "unproject"]
 
 Model = Literal["pinhole", "fisheye"]
-_COEFFICIENTS = {"pinhole": (4, 5, 8), "fisheye": (4,)}
+_COEFFICIENTS = {"pinhole": (4, 5, 8, 12, 14), "fisheye": (4,)}
+# These are the places of a pinhole's coefficients that follow k1 k2 p1 p2 k3.
+_DENOMINATOR, _PRISM, _TILT = slice(5, 8), slice(8, 12), slice(12, 14)
 
 # The counts are fixed, as a kernel's must be. From a converged start, two steps of Newton's method
 # have exact derivatives to third order.
 _STEPS_TO_CONVERGE = 20
+_STEPS_TO_REFINE = 12
 _STEPS_TO_DIFFERENTIATE = 2
-_NEAR_AXIS = 1e-3  # below this square of an angle, six terms of a series are exact
+_NEAR_AXIS = 1e-3  # Below this square of an angle, six terms of a series are exact.
+# Both are distances from a pole of the rational model, in the squared radius.
+_POLE_SMOOTHING = 0.05
+_POLE_CLEARANCE = 1e-3
 
 
 def project(
     points: Tensor, K: Tensor, distortion: Tensor | None = None, model: Model = "pinhole"
 ) -> Tensor:
-    """Points (..., 3) in the camera's frame to pixels (..., 2). Batch shapes broadcast.
+    """Project points to pixels. Batch shapes broadcast.
 
-    ``K`` is (..., 3, 3), and its skew is used. ``distortion`` is (..., k), in OpenCV's order:
-    k1 k2 p1 p2 [k3 [k4 k5 k6]] for a pinhole, and k1 k2 k3 k4 for a fisheye.
+    A pinhole projects a point behind it through the centre, as OpenCV does. A fisheye sees up to
+    180° off its axis.
+
+    Args:
+        points: Points in the camera's frame, ``(..., 3)``.
+        K: The intrinsic matrix in pixels, ``(..., 3, 3)``. Its skew is used.
+        distortion: The coefficients in OpenCV's order, ``(..., k)`` or a column ``(..., k, 1)``:
+            k1 k2 p1 p2 [k3 [k4 k5 k6 [s1 s2 s3 s4 [τx τy]]]] for a pinhole, with τ in radians,
+            and k1 k2 k3 k4 for a fisheye. ``None`` means no distortion.
+        model: ``"pinhole"`` or ``"fisheye"``.
+
+    Returns:
+        The pixels, ``(..., 2)``.
+
+    Raises:
+        TypeError: An argument is not a floating-point tensor.
+        ValueError: A shape or the model is none of the above.
     """
     Argument("points", ((3,),)).check("cameras.project", points)
-    if (count := _checked("cameras.project", K, distortion, model)) == 0:
+    if (lens := _checked("cameras.project", K, distortion, model)) is None:
         return plain_projection(points, K, model=model)
-    return projection(points, K, distortion, count=count, model=model)
+    return projection(points, K, lens, count=_count(lens, model), model=model)
 
 
 def unproject(
-    pixels: Tensor, K: Tensor, distortion: Tensor | None = None, model: Model = "pinhole"
+    pixels: Tensor,
+    K: Tensor,
+    distortion: Tensor | None = None,
+    model: Model = "pinhole",
+    *,
+    unit: bool = False,
 ) -> Tensor:
-    """Pixels (..., 2) to rays (..., 3) with z = 1, which ``project`` takes back to them.
+    """Find the rays that ``project`` takes to the given pixels. Batch shapes broadcast.
 
-    A pixel that no such ray reaches, beyond where the distortion folds over, gives NaN.
+    Args:
+        pixels: The pixels, ``(..., 2)``.
+        K: The intrinsic matrix in pixels, ``(..., 3, 3)``.
+        distortion: The coefficients, as in ``project``.
+        model: ``"pinhole"`` or ``"fisheye"``.
+        unit: Whether the rays have length 1 instead of z = 1. Only then can a fisheye's rays
+            point sideways or backwards.
+
+    Returns:
+        Rays in the camera's frame, ``(..., 3)``. A pixel that no such ray reaches, as beyond
+        where the distortion folds over, gives NaN.
+
+    Raises:
+        TypeError: An argument is not a floating-point tensor.
+        ValueError: A shape or the model is none of the above.
     """
     Argument("pixels", ((2,),)).check("cameras.unproject", pixels)
-    if (count := _checked("cameras.unproject", K, distortion, model)) == 0:
-        return plain_unprojection(pixels, K, model=model)
-    return unprojection(pixels, K, distortion, count=count, model=model)
+    if (lens := _checked("cameras.unproject", K, distortion, model)) is None:
+        return plain_unprojection(pixels, K, model=model, unit=unit)
+    return unprojection(pixels, K, lens, count=_count(lens, model), model=model, unit=unit)
 
 
-def _checked(where: str, K: Tensor, distortion: Tensor | None, model: str) -> int:
+def _checked(where: str, K: Tensor, distortion: Tensor | None, model: Model) -> Tensor | None:
+    """Check a camera, and return its distortion as ``(..., k)``."""
     Argument("K", ((3, 3),)).check(where, K)
     if model not in _COEFFICIENTS:
         raise ValueError(f"{where}: model must be 'pinhole' or 'fisheye', got {model!r}")
     if distortion is None:
-        return 0
+        return None
     check_float_tensor(where, "distortion", distortion)
-    shape, counts = checkable(distortion.shape), _COEFFICIENTS[model]
-    for count in counts:
-        if shape[-1:] == (count,):
-            return count
-    raise ValueError(
-        f"{where}: the distortion of a {model} must have shape (..., k) with k among {counts}, "
-        f"got {shape}"
-    )
+    shape = checkable(distortion.shape)
+    lens = distortion.squeeze(-1) if shape[-1:] == (1,) else distortion
+    if not _count(lens, model):
+        raise ValueError(
+            f"{where}: the distortion of a {model} must have shape (..., k) or (..., k, 1) with k "
+            f"among {_COEFFICIENTS[model]}, got {shape}"
+        )
+    return lens
+
+
+def _count(lens: Tensor, model: Model) -> int:
+    """Count the coefficients with a plain int, which is 0 if the model takes no such number."""
+    return sum([count for count in _COEFFICIENTS[model] if checkable(lens.shape)[-1:] == (count,)])
 
 
 @fuse(3, (3, 3), "count")
@@ -82,103 +130,192 @@ def plain_projection(points: Tensor, K: Tensor, *, model: Model) -> Tensor:
 
 @fuse(2, (3, 3), "count")
 def unprojection(
-    pixels: Tensor, K: Tensor, distortion: Tensor, *, count: int, model: Model
+    pixels: Tensor, K: Tensor, distortion: Tensor, *, count: int, model: Model, unit: bool = False
 ) -> Tensor:
-    return _to_ray(pixels, K, distortion, model)
+    return _to_ray(pixels, K, [*distortion], model, unit)
 
 
 @fuse(2, (3, 3))
-def plain_unprojection(pixels: Tensor, K: Tensor, *, model: Model) -> Tensor:
-    return _to_ray(pixels, K, None, model)
+def plain_unprojection(pixels: Tensor, K: Tensor, *, model: Model, unit: bool = False) -> Tensor:
+    return _to_ray(pixels, K, [], model, unit)
 
 
-def _to_pixel(point: Tensor, K: Tensor, coefficients: list[Tensor], model: Model) -> Tensor:
-    xy = point[:2] / point[2]
-    if model == "fisheye":
-        xy = xy * _atan_ratio(xy @ xy)
-    x, y = _distorted(xy, coefficients, model)
+def _to_pixel(point: Tensor, K: Tensor, k: list[Tensor], model: Model) -> Tensor:
+    xy = _equidistant(point) if model == "fisheye" else point[:2] / point[2]
+    xy = _distorted(xy, k, model)
+    if k[_TILT]:
+        tilted = _tilt_homography(*k[_TILT]) @ _homogeneous(xy)
+        xy = tilted[:2] / tilted[2]
+    x, y = xy
     return torch.stack([K[0, 0] * x + K[0, 1] * y + K[0, 2], K[1, 1] * y + K[1, 2]])
 
 
-def _to_ray(pixel: Tensor, K: Tensor, distortion: Tensor | None, model: Model) -> Tensor:
+def _to_ray(pixel: Tensor, K: Tensor, k: list[Tensor], model: Model, unit: bool) -> Tensor:
     y = (pixel[1] - K[1, 2]) / K[1, 1]
     xy = torch.stack([(pixel[0] - K[0, 2] - K[0, 1] * y) / K[0, 0], y])
     is_reached = torch.tensor(True)
-    if distortion is not None:
-        xy, is_reached = _undistorted(xy, distortion, model)
+    if k[_TILT]:
+        tilt = _tilt_homography(*k[_TILT])
+        level = torch.linalg.solve_triangular(tilt, _homogeneous(xy)[:, None], upper=False)[:, 0]
+        xy, is_reached = level[:2] / level[2], level[2] > 0
+    if k:
+        xy, is_solved = _undistorted(xy, torch.stack(k), model)
+        is_reached = is_reached & is_solved
     if model == "fisheye":
-        is_reached = is_reached & (xy @ xy < (math.pi / 2) ** 2)
-        xy = xy * _tan_ratio(xy @ xy)
-    return torch.cat([xy.where(is_reached, math.nan), torch.ones_like(y)[None]])
+        # The margin keeps a ray that points straight back from being lost to rounding.
+        widest = math.pi * (1 + 4 * torch.finfo(xy.dtype).eps) if unit else math.pi / 2
+        ray, is_reached = _from_equidistant(xy), is_reached & (xy @ xy < widest**2)
+    else:
+        ray = _homogeneous(xy)
+    if unit:
+        return (ray / ray.norm()).where(is_reached, math.nan)
+    return _homogeneous((ray[:2] / ray[2]).where(is_reached, math.nan))
 
 
-def _distorted(xy: Tensor, k: list[Tensor], model: Model) -> Tensor:
-    """For a fisheye, ``xy`` has the angle off the axis for its length."""
+def _homogeneous(xy: Tensor) -> Tensor:
+    return torch.cat([xy, torch.ones_like(xy[:1])])
+
+
+def _equidistant(point: Tensor) -> Tensor:
+    """Map a point to the 2-vector that points its way and is as long as its angle off the axis."""
+    # The result does not depend on the scale, which could make the squares overflow.
+    point = point / point.detach().abs().amax()
+    xy, z = point[:2], point[2]
+    square = xy @ xy
+    is_near = (square < _NEAR_AXIS * z * z) & (z > 0)
+    tangent = xy / z.where(is_near, 1)
+    series = _polynomial(tangent @ tangent, [-1 / 3, 1 / 5, -1 / 7, 1 / 9, -1 / 11])
+    is_on_axis = square == 0
+    radius = square.masked_fill(is_near | is_on_axis, 1).sqrt()
+    # A whole circle is the image of the point straight behind, so take its point on the x axis.
+    far = (xy * radius.atan2(z) / radius).where(~is_on_axis, xy.new_tensor([math.pi, 0]))
+    return (tangent * series).where(is_near, far)
+
+
+def _from_equidistant(xy: Tensor) -> Tensor:
+    """Return the unit ray that ``_equidistant`` maps to ``xy``."""
+    square = xy @ xy
+    is_near = square < _NEAR_AXIS
+    sinc, cos = (
+        _polynomial(square, [(-1) ** n / math.factorial(2 * n + odd) for n in range(1, 6)])
+        for odd in (1, 0)
+    )
+    angle = square.masked_fill(is_near, 1).sqrt()
+    sinc, cos = sinc.where(is_near, angle.sin() / angle), cos.where(is_near, angle.cos())
+    return torch.cat([xy * sinc, cos[None]])
+
+
+def _tilt_homography(tau_x: Tensor, tau_y: Tensor) -> Tensor:
+    """Return the map (3, 3) on to a tilted sensor (Louhichi et al., 2007)."""
+    cx, sx, cy, sy = tau_x.cos(), tau_x.sin(), tau_y.cos(), tau_y.sin()
+    zero = torch.zeros_like(cx)
+    return torch.stack([cx, zero, zero, -sx * sy, cy, zero, sy, -sx * cy, cx * cy]).view(3, 3)
+
+
+def _distorted(xy: Tensor, k: list[Tensor], model: Model, smooth: bool = False) -> Tensor:
+    """Apply all but the tilt. For a fisheye, ``xy`` has the angle off the axis for its length."""
     if not k:
         return xy
     square = xy @ xy
     if model == "fisheye":
         return xy * _polynomial(square, k)
     (x, y), (p1, p2) = xy, k[2:4]
-    radial = _polynomial(square, k[:2] + k[4:5])
-    if k[5:]:
-        radial = radial / _polynomial(square, k[5:])
-    return xy * (radial + 2 * (p1 * y + p2 * x)) + square * torch.stack([p2, p1])
+    radial = _rational(square, k[:2] + k[4:5], k[_DENOMINATOR], smooth)
+    shift = torch.stack([p2, p1])
+    if k[_PRISM]:
+        s1, s2, s3, s4 = k[_PRISM]
+        shift = shift + torch.stack([s1 + s2 * square, s3 + s4 * square])
+    return xy * (radial + 2 * (p1 * y + p2 * x)) + square * shift
 
 
 def _polynomial(x: Tensor, coefficients: list[Tensor] | list[float]) -> Tensor:
-    """``1 + c₁ x + c₂ x² + ...``"""
+    """Evaluate ``1 + c₁ x + c₂ x² + ...``."""
     total = coefficients[-1] * x
     for coefficient in coefficients[-2::-1]:
         total = (total + coefficient) * x
     return 1 + total
 
 
-def _atan_ratio(square: Tensor) -> Tensor:
-    """``atan(r) / r`` from r²."""
-    is_near = square < _NEAR_AXIS
-    series = _polynomial(square.where(is_near, 0), [-1 / 3, 1 / 5, -1 / 7, 1 / 9, -1 / 11])
-    radius = square.masked_fill(is_near, 1).sqrt()
-    return series.where(is_near, radius.atan() / radius)
+def _cubic_derivative(x: Tensor, c: list[Tensor]) -> Tensor:
+    return c[0] + x * (2 * c[1] + 3 * c[2] * x)
 
 
-def _tan_ratio(square: Tensor) -> Tensor:
-    """``tan(θ) / θ`` from θ²."""
-    is_near = square < _NEAR_AXIS
-    series = _polynomial(square, [1 / 3, 2 / 15, 17 / 315, 62 / 2835, 1382 / 155925])
-    angle = square.masked_fill(is_near, 1).sqrt()
-    return series.where(is_near, angle.tan() / angle)
-
-
-@fuse(2, "count")
-def _distortion(xy: Tensor, distortion: Tensor, *, count: int, model: Model) -> Tensor:
-    return _distorted(xy, [*distortion], model)
-
-
-@fuse(2, 2, "count")
-def _newton_step(
-    xy: Tensor, target: Tensor, distortion: Tensor, *, count: int, model: Model
-) -> tuple[Tensor, Tensor]:
-    """The step, and the squared error before it, which is infinite beyond the fold."""
-    found, ((a, b), (c, d)) = _distortion.jacobians(xy, distortion, count=count, model=model)
-    (u, v), determinant = target - found, a * d - b * c
-    is_unfolded = (determinant > 0) & (a > 0) & (xy @ found >= 0)
-    step = torch.stack([d * u - b * v, a * v - c * u]) / determinant
-    return step, (u * u + v * v).where(is_unfolded, math.inf)
+def _rational(
+    x: Tensor, numerator: list[Tensor], denominator: list[Tensor], smooth: bool
+) -> Tensor:
+    """Evaluate n / d. If ``smooth``, blend it near a pole into l'Hôpital's limit n' / d'."""
+    n = _polynomial(x, numerator)
+    if not denominator:
+        return n
+    d = _polynomial(x, denominator)
+    if not smooth:
+        return n / d
+    dn, dd = (_POLE_SMOOTHING * _cubic_derivative(x, c) for c in (numerator, denominator))
+    return (n * d + dn * dd) / (d * d + dd * dd)
 
 
 def _undistorted(target: Tensor, distortion: Tensor, model: Model) -> tuple[Tensor, Tensor]:
-    """Outwards from the centre, in steps that are halved where they overshoot."""
-    settings, goal = {"count": len(distortion), "model": model}, target.detach()
-    xy, error, step = torch.zeros_like(goal), goal @ goal, goal / (goal @ goal).sqrt().clamp(min=1)
-    for _ in range(_STEPS_TO_CONVERGE):
-        onward, new_error = _newton_step(xy + step, goal, distortion.detach(), **settings)
-        is_better = new_error <= error
-        xy, error = (xy + step).where(is_better, xy), new_error.where(is_better, error)
-        step = onward.where(is_better, step / 2)
+    """Invert ``_distorted`` outwards from the centre. Also return whether that succeeded.
+
+    A calibrated rational model often has a pole that a zero all but cancels (a Froissart
+    doublet). Every pixel has a spurious solution beside it, so the branch is chosen on a model
+    with its poles smoothed away, and only then refined on the true one.
+    """
+    settings = {"count": len(distortion), "model": model}
+    goal, lens = target.detach(), distortion.detach()
+    denominator = [*lens[_DENOMINATOR]]
+    step = goal / goal.norm().clamp(min=1)
+    start = torch.zeros_like(goal), goal @ goal, step
+    xy, error = _damped_newton(
+        *start, goal, lens, _STEPS_TO_CONVERGE, smooth=bool(denominator), **settings
+    )
+    if denominator:
+        xy = _clear_of_poles(xy, denominator)
+        step, error = _newton_step(xy, goal, lens, **settings)
+        xy, error = _damped_newton(xy, error, step, goal, lens, _STEPS_TO_REFINE, **settings)
     is_reached = error < torch.finfo(xy.dtype).eps * (1 + goal @ goal) / 64
     # A pixel that is not reached must leave the gradient of a shared camera finite.
     xy, target = xy.where(is_reached, 0), target.where(is_reached, 0)
     for _ in range(_STEPS_TO_DIFFERENTIATE):
         xy = xy + _newton_step(xy, target, distortion, **settings)[0]
     return xy, is_reached
+
+
+def _clear_of_poles(xy: Tensor, denominator: list[Tensor]) -> Tensor:
+    """Move a start off a pole, from which Newton's method only doubles its distance each step."""
+    square = xy @ xy
+    offset = _polynomial(square, denominator) / _cubic_derivative(square, denominator)
+    shift = torch.where(offset < 0, -_POLE_CLEARANCE, _POLE_CLEARANCE) - offset
+    return (xy * (1 + shift / square).sqrt()).where(offset.abs() < _POLE_CLEARANCE, xy)
+
+
+def _damped_newton(
+    xy: Tensor, error: Tensor, step: Tensor, goal: Tensor, lens: Tensor, steps: int, **settings: Any
+) -> tuple[Tensor, Tensor]:
+    """Go on from ``xy``, halving steps that overshoot. Return the best point and its error."""
+    for _ in range(steps):
+        onward, new_error = _newton_step(xy + step, goal, lens, **settings)
+        is_better = new_error <= error
+        xy, error = (xy + step).where(is_better, xy), new_error.where(is_better, error)
+        step = onward.where(is_better, step / 2)
+    return xy, error
+
+
+@fuse(2, "count")
+def _distortion(
+    xy: Tensor, distortion: Tensor, *, count: int, model: Model, smooth: bool
+) -> Tensor:
+    return _distorted(xy, [*distortion], model, smooth)
+
+
+@fuse(2, 2, "count")
+def _newton_step(
+    xy: Tensor, target: Tensor, lens: Tensor, *, count: int, model: Model, smooth: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Return the step, and the squared error before it, which is infinite beyond the fold."""
+    found, jacobian = _distortion.jacobians(xy, lens, count=count, model=model, smooth=smooth)
+    (a, b), (c, d) = jacobian
+    (u, v), determinant = target - found, a * d - b * c
+    is_unfolded = (determinant > 0) & (a > 0) & (xy @ found >= 0)
+    step = torch.stack([d * u - b * v, a * v - c * u]) / determinant
+    return step, (u * u + v * v).where(is_unfolded, math.inf)
