@@ -3,7 +3,10 @@
 import math
 import os
 import re
+import warnings
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -36,14 +39,48 @@ class _Row(NamedTuple):
     numbers: list[float]
 
 
-def read_g2o(path: str | os.PathLike[str], *, max_bytes: int = 2**29) -> PoseGraph:
-    """A graph in float64, with its poses in the order of their ``ids``, from a file gzipped or not.
+@dataclass
+class _Content:
+    """The rows of a file, and what was left out of them or filled in."""
 
-    Without vertices, the poses are made by following the edges. ``FIX`` lines fill ``fixed``.
-    Indefinite information is clamped, with a warning. A fault raises ``ValueError`` with its line.
+    group: Any = None
+    vertices: list[_Row] = field(default_factory=list)
+    edges: list[_Row] = field(default_factory=list)
+    fixes: list[_Row] = field(default_factory=list)
+    skipped: Counter[str] = field(default_factory=Counter)
+    skipped_ids: set[int] = field(default_factory=set)
+    lines_without_information: list[int] = field(default_factory=list)
+
+
+def read_g2o(
+    path: str | os.PathLike[str], *, max_bytes: int = 2**29, skip_unknown: bool = False
+) -> PoseGraph:
+    """Read a pose graph from a g2o file, gzipped or not.
+
+    Without vertices, the poses are made by following the edges. ``FIX`` lines fill ``fixed``, and
+    ``PARAMS_*`` lines are ignored. An edge with no information gets the identity, and indefinite
+    information is clamped, each with a warning.
+
+    Args:
+        path: The file.
+        max_bytes: The largest size that is read, packed or unpacked.
+        skip_unknown: Whether to drop records of other kinds, such as priors and landmarks, with
+            one warning. Edges and ``FIX`` entries that name a dropped vertex go with it.
+
+    Returns:
+        The graph in float64 on the CPU, with its poses in the order of their ``ids``.
+
+    Raises:
+        ValueError: The file is too large or has a fault, whose line is named.
     """
     with naming(path):
-        group, vertices, edges, fixes = _parse(read_bytes(path, max_bytes))
+        content = _parse(read_bytes(path, max_bytes), skip_unknown)
+        group, vertices, edges, fixes = (
+            content.group,
+            content.vertices,
+            content.edges,
+            content.fixes,
+        )
         vertices.sort(key=lambda row: row.ids)
         ids = [row.ids[0] for row in vertices] or sorted({i for row in edges for i in row.ids})
         places = {vertex: place for place, vertex in enumerate(ids)}
@@ -62,6 +99,14 @@ def read_g2o(path: str | os.PathLike[str], *, max_bytes: int = 2**29) -> PoseGra
             if vertices
             else _by_edges(group, len(ids), pairs, measurements)
         )
+    if content.skipped:
+        warnings.warn(f"{path}: skipped {_listed(content.skipped)}", stacklevel=2)
+    if lines := content.lines_without_information:
+        warnings.warn(
+            f"{path}: {len(lines)} edges have no information, the first on line {lines[0]}; "
+            "the identity is taken",
+            stacklevel=2,
+        )
     information, (i, j) = triangles.new_empty(len(edges), group.dof, group.dof), _upper(group)
     information[:, i, j] = information[:, j, i] = triangles
     fixed = _integers([places[i] for row in fixes for i in row.ids]) if fixes else None
@@ -70,31 +115,78 @@ def read_g2o(path: str | os.PathLike[str], *, max_bytes: int = 2**29) -> PoseGra
     )
 
 
-def _parse(data: bytes) -> tuple[Any, list[_Row], list[_Row], list[_Row]]:
-    group, rows = None, ([], [], [])  # type: ignore[var-annotated]
-    lines = [*as_text(data)]
+def _parse(data: bytes, skip_unknown: bool) -> _Content:
+    content, lines = _Content(), [*as_text(data)]
     has_points = any(re.match(r"[^#%/]*\d\.\d", line) for line in lines)
     for number, line in enumerate(lines, 1):
         if not (fields := _fields(line, has_points)):
             continue
-        record = _RECORDS.get(tag := fields[0].upper())
-        if tag == "FIX":
-            rows[2].append(_row(number, fields[1:], len(fields)))
-            continue
-        if record is None:
-            known = ", ".join([*_RECORDS, "FIX"])
-            raise LineError(number, f"the record {fields[0][:40]!r} is unknown; known are {known}")
-        if (group := group or record.group) is not record.group:
-            raise LineError(number, f"{tag} follows records of {group.__name__}")
-        if len(fields) - 1 != (count := record.ids + record.numbers):
-            doubt = "; is the row truncated?" * (len(fields) <= count)
+        tag, is_ended = fields[0].upper(), line.endswith("\n")
+        if tag in _RECORDS:
+            _add_record(content, number, tag, fields[1:], is_ended)
+        elif tag == "FIX":
+            content.fixes.append(_row(number, fields[1:], len(fields)))
+        elif not re.fullmatch(r"[A-Z][\w:.-]*", tag):
+            raise LineError(number, f"{fields[0][:40]!r} is not the name of a record")
+        elif len(fields) == 1 and not is_ended:
+            raise LineError(number, f"{fields[0][:40]!r} stands alone; is the row truncated?")
+        elif tag.startswith("PARAMS_"):
+            continue  # Only records of unknown kinds refer to these.
+        elif skip_unknown:
+            content.skipped[tag[:40]] += 1
+            if tag.startswith("VERTEX") and re.fullmatch(r"[+-]?\d{1,19}", "".join(fields[1:2])):
+                content.skipped_ids.add(int(fields[1]))
+        else:
             raise LineError(
-                number, f"{tag} takes {count} numbers, but has {len(fields) - 1}{doubt}"
+                number,
+                f"the record {fields[0][:40]!r} is unknown; known are {', '.join(_RECORDS)} and "
+                "FIX. Pass skip_unknown=True to read the graph without the others",
             )
-        rows[record.ids - 1].append(_row(number, fields[1:], record.ids))
-    if group is None:
-        raise ValueError("it holds no vertices and no edges")
-    return group, *rows
+    _drop_references(content)
+    if not content.vertices and not content.edges:
+        besides = f" but for {_listed(content.skipped)}" if content.skipped else ""
+        raise ValueError(f"it holds no vertices and no edges{besides}")
+    return content
+
+
+def _add_record(content: _Content, line: int, tag: str, fields: list[str], is_ended: bool) -> None:
+    record = _RECORDS[tag]
+    content.group = group = content.group or record.group
+    if group is not record.group:
+        raise LineError(line, f"{tag} follows records of {group.__name__}")
+    count, size = record.ids + record.numbers, group.dof
+    if record.ids == 2 and len(fields) == count - size * (size + 1) // 2:
+        # A file that was cut here looks the same, unless it gives information nowhere.
+        if not is_ended and not 0 < len(content.lines_without_information) == len(content.edges):
+            raise LineError(
+                line,
+                f"the file ends where the information of {tag} should start; is the row "
+                "truncated? If the edge has none, end the row with a line break",
+            )
+        content.lines_without_information.append(line)
+        fields = fields + [str(int(i == j)) for i in range(size) for j in range(i, size)]
+    if len(fields) != count:
+        doubt = "; is the row truncated?" * (len(fields) < count)
+        raise LineError(line, f"{tag} takes {count} numbers, but has {len(fields)}{doubt}")
+    (content.vertices, content.edges)[record.ids - 1].append(_row(line, fields, record.ids))
+
+
+def _drop_references(content: _Content) -> None:
+    """Drop what names a skipped vertex, unless a pose has the same id."""
+    gone = content.skipped_ids - {row.ids[0] for row in content.vertices}
+    edges = [row for row in content.edges if gone.isdisjoint(row.ids)]
+    fixes = [row._replace(ids=[i for i in row.ids if i not in gone]) for row in content.fixes]
+    content.skipped += Counter(
+        {
+            "edges to skipped vertices": len(content.edges) - len(edges),
+            "FIX of skipped vertices": sum(i in gone for row in content.fixes for i in row.ids),
+        }
+    )
+    content.edges, content.fixes = edges, [row for row in fixes if row.ids]
+
+
+def _listed(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} {name}" for name, count in counts.items())
 
 
 def _fields(line: str, has_points: bool) -> list[str]:
