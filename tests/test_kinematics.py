@@ -11,7 +11,7 @@ from torchlie import SE2, SE3, SO3
 from torchlie.kinematics import KinematicTree, compose_tree
 
 from . import oracles
-from .helpers import real_file
+from .helpers import ROOT, real_file
 from .table import GROUPS
 
 
@@ -121,6 +121,110 @@ def test_every_kind_of_joint(load):
         tree(torch.zeros(3))
 
 
+@pytest.mark.parametrize(
+    "quaternion, more",
+    [("0 0 0.7071 0.7071", ""), ("1 -2 3 4", ""), ("0 0 0.7071 0.7071", 'rpy="0 0 1.5708"')],
+)
+def test_an_origin_with_a_quaternion(load, quaternion, more):
+    origin = f'<origin xyz="1 2 3" quat_xyzw="{quaternion}" {more}/>'
+    tree = load("ab", joint("j", "a", "b", inside=f'{origin}<axis xyz="0 1 0" rpy="0 0 0"/>'))
+    rotation = Rotation.from_quat([*map(float, quaternion.split())]) * Rotation.from_euler("y", 0.5)
+    expected = oracles.join(
+        torch.from_numpy(rotation.as_matrix()), torch.tensor([1, 2, 3.0]).double()
+    )
+    torch.testing.assert_close(tree(torch.tensor([0.5]).double())[1], expected, atol=1e-14, rtol=0)
+
+
+def test_joints_with_several_degrees_of_freedom(load):
+    parts = (
+        "abcde",
+        joint("base", "a", "b", "floating", '<origin xyz="1 2 3"/><axis xyz="0 0 0"/>'),
+        joint("hip", "b", "c", "spherical", '<limit lower="-1" upper="1"/>'),
+        joint("knee", "c", "d", inside='<limit lower="-1" upper="2"/>'),
+        joint("foot", "d", "e", "planar", '<axis xyz="0 0 1"/>'),
+    )
+    tree, q = load(*parts), torch.randn(13, dtype=torch.float64)
+    assert tree.joint_names[5:11] == ["base[5]", "hip[0]", "hip[1]", "hip[2]", "knee", "foot[0]"]
+    assert tree.limits.isfinite().any(1).tolist() == [name == "knee" for name in tree.joint_names]
+    twists = q.new_zeros(5, 6)
+    twists[0, :3], twists[1], twists[2, 3:] = torch.tensor([1, 2, 3]), q[:6], q[6:9]
+    twists[3, 3], twists[4, [0, 1, 5]] = q[9], q[10:]
+    torch.testing.assert_close(tree(q)[-1], torch.linalg.multi_dot([*oracles.exp(SE3, twists)]))
+    assert gradcheck(tree, torch.stack([q, 0 * q]).requires_grad_(), fast_mode=True)
+
+    other = load(*parts, joint_names=["knee", "foot", "base", "hip"])
+    torch.testing.assert_close(other(q.roll(4)), tree(q))
+    assert load(*parts, joint_names=other.joint_names).joint_names == other.joint_names
+    with pytest.raises(ValueError, match="splits or reorders"):
+        load(*parts, joint_names=tree.joint_names[::-1])
+
+
+@pytest.mark.parametrize(
+    "axis, x, y",
+    [
+        ("1 0 0", [0, 1, 0], [0, 0, 1]),
+        ("0 2 0", [0, 0, 1], [1, 0, 0]),
+        ("0 0 -1", [1, 0, 0], [0, -1, 0]),
+        ("3 0 4", [0.8, 0, -0.6], [0, 1, 0]),
+    ],
+)
+def test_a_planar_joint_moves_normal_to_its_axis(load, axis, x, y):
+    tree = load("ab", joint("j", "a", "b", "planar", f'<axis xyz="{axis}"/>'))
+    q = torch.tensor([0.3, -2, 1.1], dtype=torch.float64)
+    x, y = q.new_tensor([x, y])
+    twist = torch.cat([q[0] * x + q[1] * y, q[2] * torch.linalg.cross(x, y)])
+    torch.testing.assert_close(tree(q)[1], oracles.exp(SE3, twist))
+
+
+FORK = (
+    "acbde",
+    joint("ab", "a", "b", inside='<limit upper="1"/>'),
+    joint("ac", "a", "c", "prismatic", '<limit upper="2"/>'),
+    joint("copy", "b", "d", inside='<mimic joint="ac"/>'),
+    joint("weld", "d", "e", "fixed"),
+)
+
+
+def test_joints_follow_the_links_unless_an_order_is_given(load):
+    default, chosen = load(*FORK), load(*FORK, joint_names=("ab", "ac"))
+    assert (default.joint_names, chosen.joint_names) == (["ac", "ab"], ["ab", "ac"])
+    assert (chosen.link_names, chosen.limits.tolist()) == (default.link_names, [[0, 1], [0, 2]])
+    q = torch.rand(3, 2)
+    torch.testing.assert_close(pickle.loads(pickle.dumps(chosen))(q), default(q.flip(1)))
+    with pytest.raises(TypeError, match="list of names"):
+        load(*FORK, joint_names={"ab", "ac"})
+
+
+@pytest.mark.parametrize(
+    "names, message",
+    [
+        ("", "lacks"),
+        ("ab", r"lacks: \['ac'\]"),
+        ("ab ac ab", r"repeats: \['ab'\]"),
+        ("ab ca", r"unknown joints: \['ca'\]"),
+        ("ab ac copy weld", r"fixed or mimic.*\['copy', 'weld'\]"),
+    ],
+)
+def test_an_order_names_each_moving_joint_once(load, names, message):
+    with pytest.raises(ValueError, match=rf"{message}.*list each of \['ac', 'ab'\]"):
+        load(*FORK, joint_names=names.split())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "cp1251"])
+@pytest.mark.parametrize("padding", ["\0", "\r\n\0\n", "\0" * 500, "\x1a"], ids=len)
+def test_padding_after_the_last_tag(tmp_path, encoding, padding):
+    text = f'<?xml version="1.0" encoding="{encoding}"?><robot><link name="я"/></robot>'
+    for data in ((text + padding).encode(encoding), text.encode(encoding) + b"\0"):
+        (tmp_path / "r.urdf").write_bytes(data)
+        assert KinematicTree.from_urdf(tmp_path / "r.urdf").link_names == ["я"]
+
+
+def test_a_released_pickle_gives_its_poses():
+    stored = torch.load(ROOT / "tests/stored/version1_robot.pt", weights_only=False)
+    assert stored["tree"].joint_names == ["ac", "ab"]
+    torch.testing.assert_close(stored["tree"](stored["q"]), stored["poses"], atol=1e-14, rtol=0)
+
+
 def test_a_long_chain_and_a_robot_that_cannot_move(load):
     tree = load(range(41), *(joint(k, k, k + 1, inside='<origin xyz="1 0 0"/>') for k in range(40)))
     q = torch.rand(2, 40, dtype=torch.float64)
@@ -140,7 +244,19 @@ def test_a_long_chain_and_a_robot_that_cannot_move(load):
         ([joint("j", "a", "b"), joint("k", "b", "a")], "cycle"),
         ([joint("j", "a", "b"), joint("k", "a", "b")], "line 3.*'k'.*cycle"),
         ([joint("j", "world", "b")], "parent, the link 'world', is missing"),
-        ([joint("j", "a", "b", "floating")], "'j'.*'floating' is not supported"),
+        ([joint("j", "a", "b", "screw")], "'j'.*'screw' is not supported"),
+        ([joint("j", "a", "b", inside='<origin quat_wxyz="1 0 0 0"/>')], "line 2.*'quat_wxyz'"),
+        ([joint("j", "a", "b", "fixed", '<origin ryp="1 0 0"/>')], "'ryp' is unknown"),
+        ([joint("j", "a", "b", inside='<origin quat_xyzw="0 0 0 0"/>')], "quat_xyzw is zero"),
+        ([joint("j", "a", "b", inside='<origin quat_xyzw="0 0 1"/>')], "4 finite numbers"),
+        ([joint("j", "a", "b", inside='<origin rpy="0 0 0" quat_xyzw="0 0 1 0"/>')], "different"),
+        ([joint("j", "a", "b", inside="<origin>1 2 3</origin>")], "between its tags"),
+        ([joint("j", "a", "b", inside="<axis><xyz>0 0 1</xyz></axis>")], "between its tags"),
+        ([joint("j", "a", "b", inside='<axis xzy="0 0 1"/>')], "'xzy' is unknown"),
+        ([joint("j", "a", "b", inside='<mimic joint="j" multipler="2"/>')], "'multipler'"),
+        ([joint("j", "a", "b", "planar", '<mimic joint="j"/>')], "one degree of freedom"),
+        (['<link name="c"/>', joint("j", "a", "b", "planar"), joint("j[1]", "a", "c")], "taken"),
+        (["\0"], "not text"),
         ([joint("j", "a", "b", inside='<mimic joint="j"/>')], "mimics in a cycle"),
         ([joint("j", "a", "b", inside='<mimic joint="k"/>')], "mimics 'k'"),
         ([joint("j", "a", "b", inside='<axis xyz="0 0 0"/>')], "axis is zero"),

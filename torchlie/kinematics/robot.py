@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,14 +16,17 @@ from ..autograd.fuse import fuse
 from ..backends.selection import use_backend
 from ..groups import SE3, SO3
 from .skeleton import Piece, piece_by_piece, pieces_of
-from .urdf import Link, Robot, read_urdf
+from .urdf import DOF, Link, Robot, origin_rotations, read_urdf
 
 
 class KinematicTree(nn.Module):
     """Joint positions (..., joints) to ``root_T_link`` (..., links, 4, 4). Make it ``from_urdf``.
 
-    ``joint_names`` and ``link_names`` give the orders, which are depth first. Fixed and mimic
-    joints have no position of their own. ``limits`` is (joints, 2), and is not enforced.
+    Attributes:
+        joint_names: A name for each entry of the positions. Fixed and mimic joints have none. A
+            floating, planar or spherical joint has several: ``"hip[0]"``, ``"hip[1]"``, and so on.
+        link_names: The links, depth first, with siblings in the order of their ``<link>`` elements.
+        limits: The lower and upper limit of each entry, (joints, 2). They are not enforced.
     """
 
     limits: Tensor
@@ -55,9 +60,36 @@ class KinematicTree(nn.Module):
         }
 
     @classmethod
-    def from_urdf(cls, path: str | os.PathLike[str], *, max_bytes: int = 2**24) -> KinematicTree:
-        """With revolute, continuous, prismatic, fixed and mimic joints. Faults raise ValueError."""
-        return cls(read_urdf(path, max_bytes))
+    def from_urdf(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        joint_names: Iterable[str] | None = None,
+        max_bytes: int = 2**24,
+    ) -> KinematicTree:
+        """Read a robot's links and joints from a URDF file.
+
+        A revolute or continuous joint's position is in radians, and a prismatic one's in metres.
+        The others take exponential coordinates in the joint's frame: an SE3 twist (6) if floating,
+        an SE2 twist (3) in the plane normal to the axis if planar, and a rotation vector (3) if
+        spherical.
+
+        Args:
+            path: The file, which may be gzipped.
+            joint_names: The order of the positions, naming once each joint that is neither fixed
+                nor a mimic. By default the joints are in the order of their child links.
+            max_bytes: The largest content to read, packed or unpacked.
+
+        Returns:
+            The robot, as a layer without parameters.
+
+        Raises:
+            ValueError: The file is faulty, or ``joint_names`` does not match its joints.
+            TypeError: ``joint_names`` is a string or a set, and so is no order of names.
+        """
+        if isinstance(joint_names, (str, set, frozenset)):
+            raise TypeError(f"joint_names must be a list of names, got {joint_names!r}")
+        return cls(read_urdf(path, max_bytes, None if joint_names is None else [*joint_names]))
 
     def forward(self, q: Tensor) -> Tensor:
         count = len(self.joint_names)
@@ -83,7 +115,9 @@ def _moved(
     for parent, origin, joint in json.loads(links):
         pose, link = torch.tensor(origin, dtype=torch.float64), Link._make(joint)
         pose = pose if parent < 0 else SE3.compose(poses[parent], pose)
-        if link.kind != "fixed":
+        if (dof := DOF[link.kind]) > 1:
+            pose = SE3.compose(pose, _exp(link, q[link.coordinate : link.coordinate + dof]))
+        elif dof:
             position = q[link.coordinate] * link.multiplier + link.offset
             pose = SE3.compose(pose, _motion(link, position))
         poses.append(pose)
@@ -91,13 +125,29 @@ def _moved(
 
 
 def _origins(links: list[Link]) -> list[list[list[float]]]:
-    numbers = torch.tensor(
-        [link.xyz + link.rpy for link in links], dtype=torch.float64, device="cpu"
-    )
-    with use_backend("torch"):  # not worth a kernel
-        rotations = SO3.from_euler(numbers[:, 3:], "xyz")
-        rotations = rotations.masked_fill(rotations.abs() < 1e-15, 0)  # the cosine of π / 2
-        return SE3.from_rotation_translation(rotations, numbers[:, :3]).tolist()
+    rotations = origin_rotations(links)
+    translations = rotations.new_tensor([link.xyz for link in links])
+    with use_backend("torch"):  # This is not worth a kernel.
+        return SE3.from_rotation_translation(rotations, translations).tolist()
+
+
+def _exp(link: Link, coordinates: Tensor) -> Tensor:
+    """Return the motion of a joint that has several degrees of freedom."""
+    if link.kind == "spherical":
+        return SE3.from_rotation_translation(SO3.exp(coordinates), coordinates.new_zeros(3))
+    if link.kind == "planar":
+        x, y, normal = coordinates.new_tensor(_plane_basis(link.axis))
+        along_x, along_y, angle = coordinates
+        coordinates = torch.cat([along_x * x + along_y * y, angle * normal])
+    return SE3.exp(coordinates)
+
+
+def _plane_basis(normal: Sequence[float]) -> list[list[float]]:
+    """Complete a unit normal to a right-handed frame: z gives x, y; x gives y, z; y gives z, x."""
+    following = (np.abs(normal).argmax() + 1) % 3
+    y = np.cross(normal, np.eye(3)[following])
+    y /= np.linalg.norm(y)
+    return [np.cross(y, normal).tolist(), y.tolist(), [*normal]]
 
 
 def _motion(link: Link, position: Tensor) -> Tensor:

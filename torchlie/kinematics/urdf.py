@@ -2,21 +2,39 @@
 
 import math
 import os
-import re
-from typing import NamedTuple, NoReturn
-from xml.etree.ElementTree import Element, TreeBuilder
-from xml.parsers import expat
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
 
-from .._files import LineError, as_text, naming, read_bytes
+import torch
+from torch import Tensor
+
+from .._files import naming, read_bytes
+from ..backends.selection import use_backend
+from ..groups import SO3
+from .elements import check_attributes, numbers_of, parse, refuse, text_of
 from .skeleton import depth_first
 
-_KINDS = ("revolute", "continuous", "prismatic", "fixed")
-_OLD_XACRO = ("include", "macro", "property")  # which had no prefix
-_EXPAND = "expand it first: xacro robot.xacro > robot.urdf"
+# The degrees of freedom of each type of joint. The spherical one is PyBullet's extension.
+DOF = {
+    "revolute": 1,
+    "continuous": 1,
+    "prismatic": 1,
+    "fixed": 0,
+    "planar": 3,
+    "spherical": 3,
+    "floating": 6,
+}
+_NO_ROTATION = (0, 0, 0, 1)
 
 
 class Link(NamedTuple):
-    """With its joint, whose position is ``multiplier q[coordinate] + offset``."""
+    """A link and the joint above it. Pickles hold these fields by name, so each needs a default.
+
+    A joint with one degree of freedom is at ``multiplier q[coordinate] + offset``. One with more
+    takes consecutive entries of q from ``coordinate`` on.
+    """
 
     parent: int = -1
     kind: str = "fixed"
@@ -26,16 +44,19 @@ class Link(NamedTuple):
     coordinate: int = 0
     multiplier: float = 1
     offset: float = 0
+    quat_xyzw: tuple[float, ...] = _NO_ROTATION  # Either this or rpy is the identity.
 
 
 class Robot(NamedTuple):
     links: dict[str, Link]  # depth first
-    limits: dict[str, tuple[float, float]]  # of the joints that move on their own, in that order
+    limits: dict[str, tuple[float, float]]  # by the name of each entry of q, in order
 
 
-def read_urdf(path: str | os.PathLike[str], max_bytes: int) -> Robot:
+def read_urdf(
+    path: str | os.PathLike[str], max_bytes: int, joint_names: Sequence[str] | None = None
+) -> Robot:
     with naming(path):
-        robot = _parse(read_bytes(path, max_bytes))
+        robot = parse(read_bytes(path, max_bytes))
         names, joints = [*_by_name(robot, "link")], _by_name(robot, "joint")
         above = _joints_above(joints, names)
         places = {name: place for place, name in enumerate(names)}
@@ -47,139 +68,144 @@ def read_urdf(path: str | os.PathLike[str], max_bytes: int) -> Robot:
             raise ValueError(f"a robot has one root link, but this has {len(roots)}: {roots[:5]}")
 
         moving = [above[name] for name in order[1:] if above[name].get("type") != "fixed"]
-        limits = {j.attrib["name"]: _limits(j) for j in moving if j.find("mimic") is None}
-        coordinates = {name: place for place, name in enumerate(limits)}
+        independent = [joint for joint in moving if joint.find("mimic") is None]
+        if joint_names is not None:
+            independent = _in_order(independent, joint_names, joints)
+        limits: dict[str, tuple[float, float]] = {}
+        coordinates = {}
+        for joint in independent:
+            coordinates[joint.attrib["name"]] = len(limits)
+            for name in _coordinate_names(joint):
+                if joints.get(name, joint) is not joint:
+                    refuse(joints[name], f"the name is taken by a part of {joint.get('name')!r}")
+                limits[name] = _limits(joint)
         places = {name: place for place, name in enumerate(order)}
         links = {name: _link(above[name], places, joints, coordinates) for name in order[1:]}
         return Robot({order[0]: Link(), **links}, limits)
 
 
-def _decoded(data: bytes) -> str:
-    """As Unicode if it is that, since editors leave a declaration as it was; else as declared."""
-    text = as_text(data).read()
-    if not re.search("[\udc80-\udcff]", text):
-        return text
-    declared = re.match(r"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", text)
-    try:
-        return data.decode(declared[1] if declared else "utf-8", "replace").lstrip("\ufeff")
-    except LookupError as error:
-        raise ValueError(f"it declares an {error}") from None
+def origin_rotations(links: Sequence[Link]) -> Tensor:
+    """Return the rotation of each joint's frame in its parent link, (N, 3, 3) in float64."""
+    numbers = torch.tensor(
+        [link.rpy + link.quat_xyzw for link in links], dtype=torch.float64, device="cpu"
+    )
+    with use_backend("torch"):  # This is not worth a kernel.
+        rotations = SO3.from_euler(numbers[:, :3], "xyz")
+        rotations = rotations @ SO3.from_quaternion(numbers[:, 3:], order="xyzw")
+    return rotations.masked_fill(rotations.abs() < 1e-15, 0)  # Such is the cosine of π / 2.
 
 
-def _parse(data: bytes) -> Element:
-    text = _decoded(data)
-    skipped = text[: len(text) - len(text.lstrip())].count("\n")  # XML allows none; ROS does
-    parser, builder = expat.ParserCreate("utf-8"), TreeBuilder()
-
-    def refuse(cause: str) -> NoReturn:
-        raise LineError(parser.CurrentLineNumber + skipped, cause)
-
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        if tag.startswith("xacro:"):
-            refuse(f"<{tag}> is xacro; {_EXPAND}")
-        builder.start(tag, attributes | {"": str(parser.CurrentLineNumber + skipped)})
-
-    def doctype(name: str, system: str | None, public: str | None, has_subset: int) -> None:
-        if system or public or has_subset:
-            refuse("a DOCTYPE may declare entities, and none is expanded; remove it")
-
-    parser.StartElementHandler, parser.EndElementHandler = start, builder.end
-    parser.StartDoctypeDeclHandler = doctype
-    try:
-        parser.Parse(text.lstrip().encode(), True)
-    except expat.ExpatError as error:
-        refuse(f"it is not well-formed XML: {expat.ErrorString(error.code)}")
-    robot = builder.close()
-    if robot.tag != "robot":
-        _refuse(robot, "a URDF file starts with <robot>")
-    for element in robot:
-        if element.tag in _OLD_XACRO and "xmlns:xacro" in robot.attrib:
-            _refuse(element, f"this is xacro; {_EXPAND}")
-    return robot
+def _coordinate_names(joint: Element) -> list[str]:
+    name, dof = joint.attrib["name"], DOF[joint.attrib["type"]]
+    return [name] if dof == 1 else [f"{name}[{k}]" for k in range(dof)]
 
 
-def _refuse(element: Element, cause: str) -> NoReturn:
-    """The attribute with no name holds the line."""
-    name = f" {element.get('name')!r}" if "name" in element.attrib else ""
-    raise LineError(int(element.attrib[""]), f"<{element.tag}>{name}: {cause}")
-
-
-def _text(element: Element, attribute: str, default: str | None = None) -> str:
-    if (text := element.get(attribute, default)) is None:
-        _refuse(element, f"it has no {attribute}")
-    if "\ufffd" in text:
-        _refuse(element, f"its {attribute} is not in the declared encoding; save the file as UTF-8")
-    if "${" in text or "$(" in text:
-        _refuse(element, f"{text[:60]!r} is xacro; {_EXPAND}")
-    return text
-
-
-def _numbers(element: Element | None, attribute: str, *default: float) -> tuple[float, ...]:
-    if element is None or attribute not in element.attrib:
-        return default
-    text = _text(element, attribute)
-    try:
-        numbers = tuple(map(float, text.split()))
-    except ValueError:
-        numbers = ()
-    is_fit = (lambda x: not math.isnan(x)) if element.tag == "limit" else math.isfinite
-    if len(numbers) != len(default) or not all(map(is_fit, numbers)):
-        _refuse(element, f"{attribute} must be {len(default)} finite numbers, got {text[:60]!r}")
-    return numbers
+def _in_order(
+    independent: list[Element], names: Sequence[str], joints: dict[str, Element]
+) -> list[Element]:
+    """Sort the joints as ``names`` does, which gives each by its name or by its coordinates'."""
+    parts = {joint.attrib["name"]: _coordinate_names(joint) for joint in independent}
+    known = [part for own in parts.values() for part in own]
+    wanted = [part for name in names for part in parts.get(name, [name])]
+    faults = {
+        "has fixed or mimic joints, which take no position": [
+            name for name in wanted if name in joints and name not in parts
+        ],
+        "has unknown joints": [name for name in wanted if name not in known],
+        "repeats": [name for name, count in Counter(wanted).items() if count > 1],
+        "lacks": [name for name in known if name not in wanted],
+    }
+    for cause, culprits in faults.items():
+        if culprits:
+            raise ValueError(f"joint_names {cause}: {culprits}; list each of {[*parts]} once")
+    ordered = sorted(independent, key=lambda joint: wanted.index(_coordinate_names(joint)[0]))
+    if wanted != [part for joint in ordered for part in _coordinate_names(joint)]:
+        raise ValueError(
+            f"joint_names splits or reorders one joint's coordinates; list each of {[*parts]} once"
+        )
+    return ordered
 
 
 def _by_name(robot: Element, tag: str) -> dict[str, Element]:
     found: dict[str, Element] = {}
     for element in robot.findall(tag):
-        if found.setdefault(_text(element, "name"), element) is not element:
-            _refuse(element, "the name is taken")
+        if found.setdefault(text_of(element, "name"), element) is not element:
+            refuse(element, "the name is taken")
     return found
 
 
 def _end(joint: Element, which: str) -> str:
     if (element := joint.find(which)) is None:
-        _refuse(joint, f"it has no <{which}>")
-    return _text(element, "link")
+        refuse(joint, f"it has no <{which}>")
+    return text_of(element, "link")
 
 
 def _joints_above(joints: dict[str, Element], links: list[str]) -> dict[str, Element]:
     above: dict[str, Element] = {}
     known = set(links)
     for joint in joints.values():
-        if (kind := _text(joint, "type")) not in _KINDS:
-            _refuse(joint, f"the type {kind!r} is not supported; {', '.join(_KINDS)} are")
+        if (kind := text_of(joint, "type")) not in DOF:
+            refuse(joint, f"the type {kind!r} is not supported; {', '.join(DOF)} are")
         for which in ("parent", "child"):
             if _end(joint, which) not in known:
-                _refuse(joint, f"its {which}, the link {_end(joint, which)!r}, is missing")
+                refuse(joint, f"its {which}, the link {_end(joint, which)!r}, is missing")
         if above.setdefault(child := _end(joint, "child"), joint) is not joint:
-            _refuse(joint, f"it closes a cycle: {child!r} hangs from {above[child].get('name')!r}")
+            refuse(joint, f"it closes a cycle: {child!r} hangs from {above[child].get('name')!r}")
     return above
 
 
 def _limits(joint: Element) -> tuple[float, float]:
-    if joint.get("type") == "continuous" or (limit := joint.find("limit")) is None:
+    if joint.get("type") not in ("revolute", "prismatic") or (limit := joint.find("limit")) is None:
         return -math.inf, math.inf
-    return _numbers(limit, "lower", 0)[0], _numbers(limit, "upper", 0)[0]
+    return numbers_of(limit, "lower", 0)[0], numbers_of(limit, "upper", 0)[0]
+
+
+def _with_origin(link: Link, origin: Element | None) -> Link:
+    if origin is None:
+        return link
+    check_attributes(origin, ("xyz", "rpy", "quat_xyzw"), strict=True)
+    link = link._replace(xyz=numbers_of(origin, "xyz", 0, 0, 0))
+    by_angles = link._replace(rpy=numbers_of(origin, "rpy", 0, 0, 0))
+    if "quat_xyzw" not in origin.attrib:
+        return by_angles
+    by_quaternion = link._replace(quat_xyzw=_unit(origin, "quat_xyzw", *_NO_ROTATION))
+    if (
+        "rpy" in origin.attrib
+        and origin_rotations([by_angles, by_quaternion]).diff(dim=0).norm() > 2e-3
+    ):
+        refuse(origin, "its rpy and quat_xyzw are different rotations; remove one")
+    return by_quaternion
+
+
+def _unit(element: Element, attribute: str, *default: float) -> tuple[float, ...]:
+    numbers = numbers_of(element, attribute, *default)
+    if not (length := math.hypot(*numbers)):
+        refuse(element, f"the {'axis' if element.tag == 'axis' else attribute} is zero")
+    return tuple(x / length for x in numbers)
 
 
 def _link(
     joint: Element, places: dict[str, int], joints: dict[str, Element], coordinates: dict[str, int]
 ) -> Link:
-    xyz, rpy = (_numbers(joint.find("origin"), name, 0, 0, 0) for name in ("xyz", "rpy"))
-    link = Link(places[_end(joint, "parent")], joint.attrib["type"], xyz, rpy)
+    link = _with_origin(
+        Link(places[_end(joint, "parent")], joint.attrib["type"]), joint.find("origin")
+    )
     if link.kind == "fixed":
         return link
-    axis = _numbers(joint.find("axis"), "xyz", 1, 0, 0)
-    if not (length := math.hypot(*axis)):
-        _refuse(joint, "its axis is zero")
+    if link.kind not in ("floating", "spherical") and (axis := joint.find("axis")) is not None:
+        check_attributes(axis, ("xyz",))
+        link = link._replace(axis=_unit(axis, "xyz", 1, 0, 0))
     leader, multiplier, offset, seen = joint, 1.0, 0.0, {joint}
     while (mimic := leader.find("mimic")) is not None:
-        offset += multiplier * _numbers(mimic, "offset", 0)[0]
-        multiplier *= _numbers(mimic, "multiplier", 1)[0]
-        if (name := _text(mimic, "joint")) not in joints or joints[name].get("type") == "fixed":
-            _refuse(leader, f"it mimics {name!r}, which is missing or fixed")
+        check_attributes(mimic, ("joint", "multiplier", "offset"))
+        offset += multiplier * numbers_of(mimic, "offset", 0)[0]
+        multiplier *= numbers_of(mimic, "multiplier", 1)[0]
+        if (name := text_of(mimic, "joint")) not in joints or joints[name].get("type") == "fixed":
+            refuse(leader, f"it mimics {name!r}, which is missing or fixed")
+        if DOF[link.kind] > 1 or DOF[joints[name].attrib["type"]] > 1:
+            refuse(leader, "only joints with one degree of freedom can mimic; remove its <mimic>")
         if (leader := joints[name]) in seen:
-            _refuse(joint, "it mimics in a cycle")
+            refuse(joint, "it mimics in a cycle")
         seen.add(leader)
-    unit, coordinate = tuple(x / length for x in axis), coordinates[leader.attrib["name"]]
-    return link._replace(axis=unit, coordinate=coordinate, multiplier=multiplier, offset=offset)
+    coordinate = coordinates[leader.attrib["name"]]
+    return link._replace(coordinate=coordinate, multiplier=multiplier, offset=offset)
