@@ -37,11 +37,42 @@ def test_the_covariance_is_that_of_many_noisy_runs():
     gyro, accel, dt = readings(11)
     noises = torch.tensor([[1, 2, 3], [9, 4, 2]], dtype=torch.float64) * 1e-3
     clean = preintegrate(gyro, accel, dt, *noises)
-    shakes = noises[:, None, None] * torch.randn(2, 20_000, 11, 3) / dt[:, None].sqrt()
+    # White noise also varies within a sample.
+    gyro, accel, dt = (x.repeat_interleave(4, 0) for x in (gyro, accel, dt / 4))
+    shakes = noises[:, None, None] * torch.randn(2, 20_000, 44, 3) / dt[:, None].sqrt()
     noisy = preintegrate(gyro + shakes[0], accel + shakes[1], dt)
     errors = [SO3.minus(noisy.rotation, clean.rotation), noisy[1] - clean[1], noisy[2] - clean[2]]
     white = torch.linalg.solve(torch.linalg.cholesky(clean.covariance), torch.cat(errors, 1).T)
     torch.testing.assert_close(white.cov(), torch.eye(9).double(), atol=0.04, rtol=0)
+
+
+def test_one_sample_has_the_covariance_of_white_noise():
+    still = torch.zeros(1, 3, dtype=torch.float64)
+    covariance = preintegrate(still, still, 0.01, 0.01, 0.01).covariance
+    blocks = still.new_tensor([[1e-6, 0, 0], [0, 1e-6, 5e-9], [0, 5e-9, 1e-10 / 3]])
+    torch.testing.assert_close(covariance, blocks.kron(torch.eye(3)), rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.parametrize("turn, tolerance", [(0, 1e-10), (0.1, 1e-7), (1, 1e-3), (3, 1e-2)])
+def test_the_covariance_is_van_loans(turn, tolerance, count):
+    """However a second of constant readings is cut into samples."""
+    gyro, accel, _ = readings()
+    gyro *= turn / gyro.norm()
+    noises = torch.tensor([[1, 2, 3], [9, 4, 2]], dtype=torch.float64) / 10
+    # In the moving body's frame, the errors obey a linear equation with constant coefficients.
+    F = torch.block_diag(*[-oracles.hat(SO3, gyro)] * 3)
+    F[3:6, :3], F[6:, 3:6] = -oracles.hat(SO3, accel), torch.eye(3)
+    blocks = torch.block_diag(-F, F.T)
+    blocks[:6, 9:15] = noises.flatten().square().diag()
+    blocks = blocks.matrix_exp()
+    R = oracles.exp(SO3, gyro)
+    frames = torch.block_diag(torch.eye(3), R, R)
+    expected = frames @ blocks[9:, 9:].T @ blocks[:9, 9:] @ frames.T
+    found = preintegrate(gyro.expand(count, 3), accel.expand(count, 3), 1 / count, *noises)
+    whiten = torch.linalg.cholesky(expected).inverse()
+    white = whiten @ found.covariance @ whiten.T
+    torch.testing.assert_close(white, torch.eye(9).double(), atol=tolerance, rtol=0)
 
 
 def test_gradcheck_and_padding():

@@ -25,6 +25,9 @@ __all__ = ["Preintegration", "preintegrate"]
 # A stretch of motion is one vector: R - I, velocity, position, duration, and perhaps the lower
 # triangle of their covariance. So zeros are no motion, and a small turn keeps its digits.
 _PARTS, _MOTION, _TRIANGLE = (9, 3, 3, 1), 16, 45
+# Gauss-Legendre nodes and weights on [-1, 1], for the covariance within one sample. Three would be
+# exact for a body that does not turn, and the fourth is for one that does.
+_NODES, _WEIGHTS = (tuple(x.tolist()) for x in np.polynomial.legendre.leggauss(4))
 
 
 class Preintegration(NamedTuple):
@@ -55,10 +58,22 @@ def preintegrate(
     gyro_noise: Tensor | float | None = None,
     accel_noise: Tensor | float | None = None,
 ) -> Preintegration:
-    """Integrate readings (..., T, 3) exactly, each held for its ``dt``, a number or (..., T).
+    """Integrate an inertial unit's readings exactly, holding each for its ``dt``.
 
-    Noises are densities, in rad/s/√Hz and m/s²/√Hz, as numbers or tensors that broadcast against
-    the readings. With neither there is no covariance. A sample with a ``dt`` of zero does nothing.
+    The covariance is that of continuous white noise on the readings, to first order in the noise.
+
+    Args:
+        gyro: Angular velocities in the body's frame, ``(..., T, 3)`` in rad/s.
+        accel: Specific forces in the body's frame, ``(..., T, 3)`` in m/s².
+        dt: Seconds, as a number or ``(..., T)``. A sample with a ``dt`` of zero does nothing.
+        gyro_noise: A density in rad/s/√Hz: a number, or a tensor that broadcasts to the readings.
+        accel_noise: Likewise, in m/s²/√Hz.
+
+    Returns:
+        The motion over all T samples. With neither noise, its covariance is ``None``.
+
+    Raises:
+        ValueError: The shapes do not match.
     """
     dtype = _checked(gyro, accel, dt, gyro_noise, accel_noise)
     gyro, accel = gyro.to(working_dtype(dtype)), accel.to(working_dtype(dtype))
@@ -111,11 +126,23 @@ def _sample(gyro: Tensor, accel: Tensor, dt: Tensor) -> Tensor:
 def _noisy_sample(
     gyro: Tensor, accel: Tensor, dt: Tensor, gyro_noise: Tensor, accel_noise: Tensor
 ) -> Tensor:
-    increments = _increments(gyro, accel, dt)
-    _, (_, of_shift) = _held.jacobians(increments, dt)
-    of_turn = torch.nn.functional.pad(SO3.right_jacobian(increments[:3]), (0, 3))
-    root = torch.cat([of_turn, of_shift]) * torch.cat([gyro_noise, accel_noise])
-    return torch.cat([_sample(gyro, accel, dt), dt.abs() * (root @ root.T)[_lower()]])
+    """Append the covariance ∫ Φ(s) N Φ(s)ᵀ ds to a sample's motion, by quadrature.
+
+    N holds the squared densities, and Φ(s) carries an impulse of noise at time s to the end.
+    """
+    increments, densities = _increments(gyro, accel, dt), torch.cat([gyro_noise, accel_noise])
+    eye, zeros = torch.eye(3, dtype=dt.dtype), dt.new_zeros(3, 3)
+    fractions = [(1 + node) / 2 for node in _NODES]
+    motions = [_held(fraction * increments, fraction * dt) for fraction in fractions]
+    covariance = dt.new_zeros(9, 9)
+    for k, weight in enumerate(_WEIGHTS):
+        # The nodes are symmetric, so what follows one is the motion up to its mirror image.
+        R, (turn, shift), remaining = eye + motions[k][0], motions[~k], fractions[~k] * dt
+        of_gyro = torch.cat([(eye + turn).T, *(-R @ SO3.hat(x) for x in shift.view(2, 3))])
+        of_accel = torch.cat([zeros, R, remaining * R])
+        root = torch.cat([of_gyro, of_accel], 1) * densities
+        covariance = covariance + weight / 2 * (root @ root.T)
+    return torch.cat([_sample(gyro, accel, dt), dt.abs() * covariance[_lower()]])
 
 
 @fuse(("radix", "size"))
