@@ -151,6 +151,43 @@ def test_the_two_agree_for_small_scales_and_mix_and_compile():
     torch.testing.assert_close(compiled(EYE), loss(EYE))
 
 
+@pytest.mark.parametrize("group", GROUPS, ids=lambda group: group.__name__)
+def test_the_support_is_the_group_and_the_mode_is_loc(group):
+    loc = group.random(2)
+    distribution = TangentNormal(loc, 0.3 * torch.eye(group.dof), group).expand((3, 2))
+    assert torch.equal(distribution.mode, loc.expand(3, -1, -1, -1))
+    support, samples = distribution.support, distribution.sample((4,))
+    for dtype in (torch.float32, torch.bfloat16):
+        assert torch.equal(support.check(samples.to(dtype)), torch.ones(4, 3, 2, dtype=torch.bool))
+    others = loc[0].repeat(5, 1, 1)
+    others[0], others[1, 0, -1], others[2, -1, 0] = 0, torch.nan, 5
+    others[3, :, 0] *= -1
+    others[4, :, 0] *= 1.1
+    assert support.check(torch.cat([others, loc])).tolist() == [False] * 5 + [True] * 2
+    assert not support.check(torch.eye(5))
+    projected = torch.distributions.transform_to(support)(torch.randn_like(samples))
+    assert support.check(projected).all()
+
+    near = loc[0] + torch.logspace(-5, -2, 20)[:, None, None] * torch.randn_like(loc[0])
+    is_element = support.check(near)
+    group.validate(near[is_element])
+    with pytest.raises(ValueError, match="is not in"):
+        group.validate(near[~is_element][0])
+
+
+def test_torchs_wrappers_see_the_support_and_the_mode():
+    heat = IsotropicGaussian(SO3.random(4), 0.5)
+    joint = torch.distributions.Independent(heat, 1)
+    assert joint.support.check(joint.mode)
+    assert not joint.support.check(torch.zeros(4, 3, 3))
+    assert (heat.log_prob(heat.sample((100,))) < heat.log_prob(heat.mode)).all()
+    mixture = torch.distributions.MixtureSameFamily(
+        torch.distributions.Categorical(torch.ones(4)), heat, validate_args=True
+    )
+    with pytest.raises(ValueError, match=r"support.*SO3"):
+        mixture.log_prob(torch.zeros(3, 3))
+
+
 def test_refusals():
     with pytest.raises(
         ValueError, match=r"IsotropicGaussian: loc must have shape \(\.\.\., 3, 3\)"

@@ -9,13 +9,13 @@ from torch.distributions import Distribution, constraints
 
 from .._checks import broadcast_batches, check_element, check_same_device
 from ..groups import LieGroup
+from .support import OnGroup
 
 
 class AroundAnElement(Distribution):
     """That of ``loc exp(ξ)``. A subclass gives the twists ξ, and names their one parameter."""
 
     has_rsample = True
-    support = constraints.independent(constraints.real, 2)
     _spread: ClassVar[tuple[str, int]]  # that parameter's name, and its own number of axes
 
     loc: Tensor
@@ -33,6 +33,16 @@ class AroundAnElement(Distribution):
             group.validate(loc, name="loc")
         self._broadcast(loc, spread, batch)
         super().__init__(torch.Size(batch), torch.Size([group.matrix_size] * 2), validate_args)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=2)
+    def support(self) -> OnGroup:
+        """The group, as a constraint whose ``check`` tells its elements from other matrices."""
+        return OnGroup(self.group)
+
+    @property
+    def mode(self) -> Tensor:
+        """The element at the most likely twist, which is ``loc``, (*batch_shape, n, n)."""
+        return self.loc
 
     def _broadcast(self, loc: Tensor, spread: Tensor, batch: Sequence[int]) -> None:
         self.loc = _expanded(loc, batch, 2)

@@ -21,6 +21,7 @@ from .._series import sine_series
 from ..autograd.fuse import fuse
 from ..groups import SO3
 from .base import AroundAnElement
+from .support import OnGroup
 
 # Below each scale, three images give the density and one gives the distribution function, to
 # float64's precision. Above it, so many terms of the series do.
@@ -37,6 +38,7 @@ class IsotropicGaussian(AroundAnElement):
     """
 
     arg_constraints: ClassVar = {"scale": constraints.positive}
+    support = OnGroup(SO3)
     scale: Tensor
     _spread = "scale", 0
 

@@ -1,0 +1,55 @@
+"""A group as a constraint of ``torch.distributions``."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, constraints, transform_to
+
+from .._checks import widened
+from ..groups import LieGroup
+
+
+class OnGroup(constraints.Constraint):
+    """Matrices that are elements of a group, within the default tolerance of its ``validate``."""
+
+    event_dim = 2
+
+    def __init__(self, group: type[LieGroup]) -> None:
+        self.group = group
+
+    def check(self, value: Tensor) -> Tensor:
+        """Return a mask (...) of the matrices (..., n, n) that are elements."""
+        size, dim = self.group.matrix_size, self.group.dim
+        if value.shape[-2:] not in ((size, size), (dim, size)):
+            return value.new_zeros(value.shape[:-2], dtype=torch.bool)
+        value = value.detach() if value.is_floating_point() else value.float()
+        tolerance, value = max(1e-3, 4 * torch.finfo(value.dtype).eps), widened(value)
+        rotation = self.group._rotation_part(value)
+        eye = torch.eye(size, dtype=value.dtype, device=value.device)
+        gram = (rotation[..., None] * rotation[..., None, :]).sum(-3)  # Autocast would round RᵀR.
+        return (
+            value.isfinite().flatten(-2).all(-1)
+            & ((gram - eye[:dim, :dim]).abs().amax((-2, -1)) <= tolerance)
+            & (rotation.det() > 0)
+            & ((value[..., dim:, :] - eye[dim : value.shape[-2]]).abs().sum((-2, -1)) <= tolerance)
+        )
+
+    def __repr__(self) -> str:
+        return f"OnGroup({self.group.__name__})"
+
+
+@transform_to.register(OnGroup)
+class _Projection(Transform):
+    """The map from any matrices on to the group, for optimising an unconstrained parameter."""
+
+    domain = constraints.independent(constraints.real, 2)
+    codomain: OnGroup
+
+    def __init__(self, support: OnGroup) -> None:
+        super().__init__()
+        self.codomain = support
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self.codomain.group.project(x)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return y
