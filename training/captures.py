@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchlie import trajectory
 from torchlie._files import as_text, naming, read_bytes
+from torchlie.trajectory import nerf
 from torchlie.trajectory.colmap import natural_key
 from torchlie.trajectory.reading import file_in
 
@@ -29,6 +30,7 @@ _POSE_FILES = (".json", ".json.gz", "images.txt", "images.bin", "images.txt.gz",
 _IMAGE_FOLDERS = ("images", "images_2", "images_4", "images_8")
 _MODEL_FOLDERS = ("sparse", "colmap", "distorted")  # between a model and its capture
 _LONGEST_LIST = 2**28  # bytes
+_LARGEST_POSE_FILE = 2**34  # bytes
 
 
 def is_capture(path: str) -> bool:
@@ -40,7 +42,7 @@ def read_capture(
 ) -> Table:
     """The listed images that are present, in the order of their names, with ``convert(poses)``."""
     file = _pose_file(path)
-    names, poses = _listed(file)
+    names, poses = _listed(file, is_model=path.is_dir() and file.name.startswith("images."))
     found = _find(names, file)
     rows = sorted(found, key=lambda row: natural_key(names[row]))
     if absent := [name for row, name in enumerate(names) if row not in found]:
@@ -110,22 +112,36 @@ def _pose_file(path: Path) -> Path:
         raise UsageError(f"{path}: {error}") from None
 
 
-def _listed(file: Path) -> tuple[list[str], Tensor]:
+def _listed(file: Path, *, is_model: bool) -> tuple[list[str], Tensor]:
+    """A COLMAP model is read through its folder, so that its frames count."""
     if _is_image(file.name):
         raise UsageError(f"{file} is one image, with no pose: name the folder of its capture")
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always")
         try:
-            listed = trajectory.read(file, max_bytes=2**34)
+            source = file.parent if is_model else file
+            listed = trajectory.read(
+                source, "colmap" if is_model else None, max_bytes=_LARGEST_POSE_FILE
+            )
         except ValueError as error:
             raise UsageError(str(error)) from None
     for doubt in doubts:
         warn(str(doubt.message))
-    if file.suffix == ".json" and b'"test_filenames"' in file.read_bytes():
+    if _has_test_filenames(file):
         warn(f"{file}: its test_filenames count only if you list them in a --data.test_list")
     if listed.names is None:
         raise UsageError(f"{file} does not name an image for each pose")
     return listed.names, listed.poses
+
+
+def _has_test_filenames(file: Path) -> bool:
+    """Tell whether a transforms.json holds nerfstudio's split, outside any comment."""
+    if ".json" not in file.name.lower():
+        return False
+    data = read_bytes(file, _LARGEST_POSE_FILE)
+    if b"test_filenames" not in data.replace(b"\0", b""):  # This spares most files a second parse.
+        return False
+    return nerf.is_json(as_text(data)) and "test_filenames" in nerf.parse(as_text(data))
 
 
 def _find(names: list[str], file: Path) -> dict[int, str]:

@@ -222,6 +222,30 @@ def test_images_are_found_where_people_keep_them(kind, images, model, tmp_path):
     np.testing.assert_array_equal(table.features[np.arange(3)], truth)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("comment", ["", "// "])
+def test_a_capture_may_have_comments(comment, encoding, tmp_path, monkeypatch):
+    _, truth = write_capture(tmp_path, count=3)
+    file, warned = tmp_path / "transforms.json", []
+    start = f'// by hand\n{{\n{comment}"test_filenames": [],\n'
+    file.write_text(start + file.read_text()[1:], encoding=encoding)
+    monkeypatch.setattr(captures, "warn", warned.append)
+    read = []
+    captures.read_capture(tmp_path, 16, 0, lambda poses: read.append(poses) or poses)
+    np.testing.assert_allclose(read[0], truth, atol=1e-12)
+    assert ["test_filenames" in line for line in warned] == ([] if comment else [True])
+
+
+def test_a_captures_poses_are_those_of_colmaps_frames(tmp_path):
+    write_capture(tmp_path, "colmap", count=2)
+    (tmp_path / "sparse/0/rigs.txt").write_text("1 1 CAMERA 1\n")
+    frames = "".join(f"{k} 1 1 0 0 0 {k} 0 0 1 CAMERA 1 {k}\n" for k in (1, 2))
+    (tmp_path / "sparse/0/frames.txt").write_text(frames)
+    read = []
+    captures.read_capture(tmp_path, 16, 0, lambda poses: read.append(poses) or poses)
+    assert read[0][:, :3, 3].tolist() == [[-1, 0, 0], [-2, 0, 0]]
+
+
 def test_a_capture_keeps_to_its_own_images(tmp_path):
     write_capture(tmp_path / "outer", "colmap", count=4, seed=1)
     inner = tmp_path / "outer/inner"

@@ -90,6 +90,92 @@ def test_a_folder_must_hold_one_set_of_poses(tmp_path):
     assert read(tmp_path, "nerf").names == NAMES
 
 
+# Written by pycolmap 4.2.1: two frames of a rig of two cameras. The frames were then moved, and
+# saved beside the images from before. The JSON has the poses that pycolmap reads from the result.
+RIG = ROOT / "tests/stored/colmap_rig"
+
+
+def copy_rig(folder, suffix):
+    for file in RIG.glob(f"*{suffix}"):
+        shutil.copy(file, folder)
+    return folder / f"images{suffix}"
+
+
+@pytest.mark.parametrize("suffix", [".txt", ".bin"])
+def test_a_folder_gives_the_poses_of_its_frames_and_a_file_its_own(suffix, tmp_path):
+    images = copy_rig(tmp_path, suffix)
+    expected = json.loads((RIG / "world_from_cam.json").read_text())
+    with pytest.warns(
+        UserWarning, match=f"4 of its 4 poses differ .* frames{suffix}, which are used"
+    ):
+        model = read(tmp_path)
+    torch.testing.assert_close(
+        model.poses[:, :3], POSES.new_tensor([expected[n] for n in model.names])
+    )
+    with pytest.warns(UserWarning, match="name the folder"):
+        own = read(images)
+    assert torch.equal(own.poses, read(shutil.copy(images, tmp_path / "alone")).poses)
+    assert not torch.allclose(own.poses, model.poses, atol=0.1)
+
+    frames = tmp_path / f"frames{suffix}"
+    with pytest.raises(ValueError, match=r"name the model's folder|not a COLMAP model's images"):
+        read(frames)
+    frames.write_bytes(frames.read_bytes()[:-12])
+    with pytest.warns(
+        UserWarning, match=f"its own poses are used.*frames{suffix}: it is truncated"
+    ):
+        assert torch.equal(read(tmp_path).poses, own.poses)
+
+
+@pytest.mark.filterwarnings("error")
+def test_frames_that_agree_or_are_empty_change_nothing(tmp_path):
+    (tmp_path / "images.txt").write_text("5 1 0 0 0 1 2 3 1 a.png\n\n")
+    (tmp_path / "rigs.txt").write_text("1 3 IMU 1 IMU 2 0 CAMERA 1 1 1 0 0 0 1 0 0\n")
+    for frames in ("9 1 1 0 0 0 0 2 3 2 IMU 1 5 CAMERA 1 5\n", "# Number of frames: 0\n"):
+        (tmp_path / "frames.txt").write_text(frames)
+        assert read(tmp_path).poses[:, :3, 3].tolist() == [[-1, -2, -3]]
+
+
+@pytest.mark.parametrize("suffix, other", [(".txt", ".bin"), (".bin", ".txt")])
+def test_poses_that_colmap_would_ignore_are_not_written(suffix, other, tmp_path):
+    images, new = copy_rig(tmp_path, suffix), Trajectory(POSES, names=NAMES)
+    before = images.read_bytes()
+    with pytest.raises(ValueError, match=f"beside frames{suffix}.*new folder"):
+        write(images, new, "colmap")
+    assert images.read_bytes() == before
+    for stem in ("frames", "rigs"):
+        (tmp_path / f"{stem}{suffix}").unlink()
+    with pytest.raises(ValueError, match=f"would read the model with images{suffix}"):
+        write(images.with_suffix(other), new, "colmap")
+    with pytest.warns(UserWarning, match=f"points3D{suffix} no longer fits"):
+        write(images, new, "colmap")
+    (tmp_path / f"points3D{suffix}").write_bytes(b"# none\n" if suffix == ".txt" else bytes(8))
+    write(images, new, "colmap")
+    assert_is_the_sample(read(tmp_path), has_stamps=False)
+
+
+@pytest.mark.parametrize(
+    "start",
+    ["", '// a "title\n', "/* {\n */", "// licence\n" * 1000, "// 1 1 0 0 0 1 2 3 1 a.png\n"],
+    ids=len,
+)
+def test_instant_ngps_comments(start, tmp_path):
+    names = ["a//b.png", 'c/*"d*/.png', "e,]\\"]
+    matrices = (POSES * torch.tensor([1, -1, -1, 1])).tolist()
+    keys = ["transform_matrix", "transform_matrix", "transform_matrix_start"]
+    frames = ", // it's \"next\n".join(
+        json.dumps({"file_path": name, key: matrix})
+        for name, key, matrix in zip(names, keys, matrices, strict=True)
+    )
+    content = (
+        f'{start}{{"scale": /* // */ 1,\n// "frames": [],\n"frames": [{frames}, /**/],}} // end'
+    )
+    for saved in (content, content.replace("\n", "\r\n").encode("utf-16"), content + "\n\0"):
+        result = load(tmp_path, saved)
+        assert_is_the_sample(result, has_stamps=False)
+        assert result.names == names
+
+
 def test_a_nerf_camera_looks_down_its_negative_z(tmp_path):
     matrix = [[1, 0, 0, 0], [0, 0, -1, -4], [0, 1, 0, 0]]  # at y = -4, facing the origin, z up
     content = {"fl_x": 500, "frames": [{"file_path": "./train/r_0", "transform_matrix": matrix}]}
@@ -104,6 +190,7 @@ def test_a_nerf_camera_looks_down_its_negative_z(tmp_path):
     "content, message",
     [
         ('{"frames": [', "line 1: it is not JSON"),
+        ('/* a\nb */ {"frames": // c\n[1/**/2]}', "line 3: it is not JSON"),
         ('{"poses": []}', 'no list of "frames"'),
         ('{"frames": [3]}', r'frames\[0\]: it has no "transform_matrix"'),
         ('{"a": ' + "[" * 10**5, "nested too deeply"),

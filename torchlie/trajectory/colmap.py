@@ -5,6 +5,7 @@ import re
 import struct
 from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +23,11 @@ _COUNT = struct.Struct("<Q")
 _IMAGE = struct.Struct("<I7dI")  # its id, quaternion, translation and camera; then its name
 _POINT_BYTES = 24
 _LOOK = 4096  # characters that tell what a line is; one of points can have millions
+
+
+class Images(NamedTuple):
+    trajectory: Trajectory
+    ids: list[int]  # in the trajectory's order
 
 
 def is_binary(data: bytes) -> bool:
@@ -53,7 +59,7 @@ def _is_image(fields: list[str]) -> bool:
     return has_ids and all(map(is_number, fields[1:8]))
 
 
-def read_text(text: io.TextIOWrapper, skip_invalid: bool) -> Trajectory:
+def read_text(text: io.TextIOWrapper, skip_invalid: bool) -> Images:
     rows: list[list[float]] = []
     names, lines = [], []
     dialect: Dialect | None = None
@@ -78,20 +84,20 @@ def read_text(text: io.TextIOWrapper, skip_invalid: bool) -> Trajectory:
                 f"it is not COLMAP's {' '.join(_HEADER)}. If the file is no images.txt, "
                 "leave out format",
             )
-        rows.append([*map(number_or_nan, fields[1:8])])
+        rows.append([*map(number_or_nan, fields[:8])])
         names.append(dialect.separator.join(fields[9:]))
         lines.append(number)
         may_be_points = True
     if promised not in (None, len(rows)):
         note(f"it promises {promised} images, but has {len(rows)}")
-    return _trajectory(rows, names, skip_invalid, lambda row, cause: LineError(lines[row], cause))
+    return _images(rows, names, skip_invalid, lambda row, cause: LineError(lines[row], cause))
 
 
-def read_binary(data: bytes, skip_invalid: bool) -> Trajectory:
+def read_binary(data: bytes, skip_invalid: bool) -> Images:
     rows, names, offset = [], [], _COUNT.size
     try:
         for _ in range(*_COUNT.unpack_from(data)):
-            rows.append(list(_IMAGE.unpack_from(data, offset)[1:8]))
+            rows.append(list(_IMAGE.unpack_from(data, offset)[:8]))
             end = data.index(0, offset + _IMAGE.size)
             names.append(data[offset + _IMAGE.size : end].decode(errors="surrogateescape"))
             offset = end + 1 + _COUNT.size + _POINT_BYTES * _COUNT.unpack_from(data, end + 1)[0]
@@ -99,23 +105,23 @@ def read_binary(data: bytes, skip_invalid: bool) -> Trajectory:
         offset = -1
     if offset != len(data):
         raise ValueError("it is truncated, or is not a COLMAP model's images.bin")
-    return _trajectory(
+    return _images(
         rows, names, skip_invalid, lambda row, cause: ValueError(f"image {names[row]!r}: {cause}")
     )
 
 
-def _trajectory(
-    rows: list[list[float]], names: list[str], skip_invalid: bool, blame: Blame
-) -> Trajectory:
+def _images(rows: list[list[float]], names: list[str], skip_invalid: bool, blame: Blame) -> Images:
+    """Each row is an id, a quaternion and a translation."""
     if not rows:
         raise ValueError("the model has no images")
-    values = np.array(rows)
+    values = np.array(rows)[:, 1:]
     usable = usable_rows(values, slice(4), skip_invalid, blame, list(_HEADER[1:8]))
     order = sorted(usable.tolist(), key=lambda row: natural_key(names[row]))
     poses = from_quaternions(
         values[order, 4:], values[order, :4], lambda row, cause: blame(order[row], cause)
     )
-    return Trajectory(SE3.inverse(poses), names=[names[row] for row in order])
+    trajectory = Trajectory(SE3.inverse(poses), names=[names[row] for row in order])
+    return Images(trajectory, [int(rows[row][0]) for row in order])
 
 
 def natural_key(name: str) -> tuple[list[str | tuple[int, str]], str]:

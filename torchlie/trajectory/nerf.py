@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,20 +13,42 @@ from .poses import from_matrices, usable_rows
 from .trajectory import Trajectory
 
 _OTHER_AXES = np.array([1.0, -1.0, -1.0, 1.0])  # on the columns, either way
+# Strings are matched so that a // in a path stays. Matching unclosed ones keeps the time linear.
+_STRING = r'("[^"\\\n]*(?:\\.[^"\\\n]*)*"?)'
+_STRING_OR_COMMENT = re.compile(_STRING + r"|//[^\n]*|/\*.*?(?:\*/|\Z)", re.S)
+_TRAILING_COMMA = r",(?=\s*[]}])"
+
+
+def _without_comments(text: str) -> str:
+    """Blank out the ``//`` and ``/* */`` comments that instant-ngp allows, keeping the lines."""
+    if "//" not in text and "/*" not in text:
+        return text
+    return _STRING_OR_COMMENT.sub(lambda m: m[1] or " " + "\n" * m[0].count("\n"), text)
 
 
 def is_json(text: io.TextIOWrapper) -> bool:
-    start = text.read(4096)
-    return start.lstrip().startswith("{") or '"transform_matrix":' in start
+    block = text.read(4096)
+    start = _without_comments(block).strip()
+    if start in ("", "/"):  # So far there are only comments.
+        start = _without_comments(block + text.read()).strip()
+    return start.startswith("{") or '"transform_matrix":' in start[:4096]
 
 
-def read_json(text: io.TextIOWrapper, skip_invalid: bool) -> Trajectory:
+def parse(text: io.TextIOWrapper) -> Any:
+    """Return the content of a JSON file, which may have comments and trailing commas."""
+    source = _without_comments(text.read()).rstrip("\0\x1a \t\n")
+    if re.search(_TRAILING_COMMA, source):  # Commenting out the last frame leaves one.
+        source = re.sub(f"{_STRING}|{_TRAILING_COMMA}", r"\1", source)
     try:
-        content = json.load(text)
+        return json.loads(source)
     except json.JSONDecodeError as error:
         raise LineError(error.lineno, f"it is not JSON: {error.msg}") from None
     except RecursionError:
         raise ValueError("its JSON is nested too deeply") from None
+
+
+def read_json(text: io.TextIOWrapper, skip_invalid: bool) -> Trajectory:
+    content = parse(text)
     frames = content.get("frames") if isinstance(content, dict) else None
     if not isinstance(frames, list) or not frames:
         raise ValueError('it is not a transforms.json: it has no list of "frames"')
@@ -45,7 +68,9 @@ def read_json(text: io.TextIOWrapper, skip_invalid: bool) -> Trajectory:
 
 def _matrix(frame: Any) -> np.ndarray | None:
     try:
-        matrix = np.array(frame["transform_matrix"], dtype=float)
+        # For a rolling shutter, instant-ngp has the poses at the exposure's start and end.
+        key = "transform_matrix" if "transform_matrix" in frame else "transform_matrix_start"
+        matrix = np.array(frame[key], dtype=float)
     except (KeyError, TypeError, ValueError, OverflowError):
         return None
     if matrix.shape == (3, 4):

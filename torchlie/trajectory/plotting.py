@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from .._files import write_atomically
 from ..groups import SE3, Sim3
 from .errors import Alignment, absolute_error
+from .labels import LABEL_STYLE, fit_label
 from .trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def plot(
     paths.set(xlabel="xyz"[across], ylabel="xyz"[up], title=f"Alignment: {align or 'none'}")
     # Set afterwards, so that a leading underscore or a dollar sign is only text.
     for text, label in zip(paths.legend(lines, ["a", "b"]).get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False, usetex=False)
+        text.set(text=fit_label(str(label), width=48, lines=2), size=9, **LABEL_STYLE)
     series.plot(errors.translation.detach().cpu(), color="#d95f02", linewidth=1)
     series.set(xlabel="pair", ylabel="translation error", ylim=(0, None))
     series.set_title(f"RMSE {errors.translation_statistics.rmse:.4g}")

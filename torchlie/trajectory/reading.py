@@ -1,6 +1,7 @@
 """Which kind of file it is."""
 
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 from .._files import as_text, naming, read_bytes
 from . import colmap, nerf
 from .layout import Format, check_format, parse_columns
+from .model_folder import reconcile_with_frames
 from .notes import collected_notes
 from .roles import Roles
 from .rows import read_rows
@@ -31,7 +33,8 @@ def read(
 
     A table's layout comes from ``columns``, as in ``"t _ x y z qx qy qz qw"``, else from its
     header, else from ``format`` or its numbers. ``skip_invalid`` drops rows that hold NaN, with a
-    warning that counts them.
+    warning that counts them. Where a COLMAP model's images disagree with its frames, there is a
+    warning: a folder then gives the poses that COLMAP uses, and an images file gives its own.
 
     Rotations are projected on to the group, and poses are sorted by time. Of those with one stamp
     the first is kept, with a warning if they differ. A fault raises ``ValueError`` with the file,
@@ -45,14 +48,16 @@ def read(
         raise ValueError(f"time_unit must be 's', 'ms', 'us' or 'ns', got {time_unit!r}")
     roles = None if columns is None else parse_columns(columns)
     path = os.fspath(path)
-    if os.path.isdir(path):
+    if is_folder := os.path.isdir(path):
         with naming(path):
             path = str(file_in(Path(path), format))
     with naming(path), collected_notes() as notes:
-        trajectory = _parse(read_bytes(path, max_bytes), format, roles, time_unit, skip_invalid)
+        found = _parse(read_bytes(path, max_bytes), format, roles, time_unit, skip_invalid)
+        if isinstance(found, colmap.Images):
+            found = reconcile_with_frames(*found, Path(path), max_bytes, prefer_frames=is_folder)
     for note in notes:
         warnings.warn(f"{path}{',' if note.startswith('line') else ':'} {note}", stacklevel=2)
-    return trajectory
+    return found
 
 
 def _parse(
@@ -61,12 +66,18 @@ def _parse(
     columns: Roles | None,
     time_unit: str | None,
     skip_invalid: bool,
-) -> Trajectory:
+) -> Trajectory | colmap.Images:
     is_binary = colmap.is_binary(data)
-    if is_binary or colmap.is_text(as_text(data)):
-        found = "colmap"
+    if not is_binary and nerf.is_json(as_text(data)):
+        found = "nerf"
     else:
-        found = "nerf" if nerf.is_json(as_text(data)) else ""
+        found = "colmap" if is_binary or colmap.is_text(as_text(data)) else ""
+    if (
+        not found
+        and columns is None
+        and re.search(rb"FRAME_ID\W+RIG_ID\W+RIG_FROM_WORLD", data[:256])
+    ):
+        raise ValueError("it holds the frames of a COLMAP model's rigs; name the model's folder")
     is_table = columns is not None and found != "nerf" and not is_binary
     if found and not is_table and (columns is not None or format not in (None, found)):
         raise ValueError(

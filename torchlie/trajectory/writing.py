@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from pathlib import Path
 
 import torch
 
@@ -9,6 +10,7 @@ from .._files import write_atomically
 from ..groups import SE3
 from . import colmap, nerf
 from .layout import Format, check_format
+from .model_folder import check_takes_effect
 from .stamps import as_seconds
 from .trajectory import Trajectory, check_trajectory
 
@@ -25,7 +27,8 @@ def write(path: str | os.PathLike[str], trajectory: Trajectory, format: Format) 
     """Write every digit, and replace ``path`` only once the file is complete.
 
     TUM and EuRoC need stamps, and COLMAP and NeRF names; no format has a place for both. A path
-    that ends in .gz is gzipped, and for COLMAP one that ends in .bin is binary.
+    that ends in .gz is gzipped, and for COLMAP one that ends in .bin is binary. Raises
+    ``ValueError`` where COLMAP would ignore the file for others in its folder, such as frames.txt.
     """
     check_format(format)
     check_trajectory("trajectory", trajectory)
@@ -33,6 +36,8 @@ def write(path: str | os.PathLike[str], trajectory: Trajectory, format: Format) 
     if format in ("colmap", "nerf"):
         if (names := trajectory.names) is None:
             raise ValueError(f"the {format} format needs names: Trajectory(poses, names=[...])")
+        if format == "colmap":
+            check_takes_effect(Path(name))
         is_binary = name.removesuffix(".gz").endswith(".bin")
         chunks = (
             nerf.encode(trajectory, names)
