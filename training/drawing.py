@@ -31,5 +31,5 @@ def outline_box(
 
 def show_image(axes: Any, image: Tensor) -> None:
     """(H, W, 3) from 0 to 255, over the square from -1 to 1."""
-    axes.imshow(image.byte(), extent=(-1, 1, 1, -1))
+    axes.imshow(image.byte().numpy(), extent=(-1, 1, 1, -1))
     axes.set(xticks=[], yticks=[], xlim=(-1, 1), ylim=(1, -1))

@@ -4,8 +4,10 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from torch import Tensor
+
+from torchlie.trajectory.labels import LABEL_STYLE, fit_label
 
 from .drawing import MODEL_COLOUR
 from .metrics import MEDIANS, Results, errors
@@ -36,9 +38,12 @@ def draw_report(
     floor: Tensor | None,
     samples: list[Shown],
 ) -> Figure:
-    figure = Figure(figsize=(13, 7.2), dpi=100, layout="constrained")
-    figure.suptitle(f"{source}: {len(results.poses):,} test poses", parse_math=False)
-    grid = figure.add_gridspec(2, 1, height_ratios=(1, 1.15))
+    # Constrained layout misjudges the margins of square axes. So the lower row is tall enough for
+    # a picture as wide as its column, with its title and four lines of a name.
+    figure = Figure(figsize=(13, 8.8), dpi=100, layout="constrained")
+    title = f"{fit_label(source, width=100, lines=1)}: {len(results.poses):,} test poses"
+    figure.suptitle(title, **LABEL_STYLE)
+    grid = figure.add_gridspec(2, 1, height_ratios=(1, 1.5))
     curves, poses = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     labels = ("rotation error (degrees)", f"translation error ({task.unit})")
     achieved = errors(results.poses, results.truth)
@@ -54,7 +59,7 @@ def draw_report(
         task.picture(axes, shown)
         degrees, *distances = errors(shown.pose, shown.truth)
         distance = "".join(f", {value:.2g} {task.unit}" for value in distances)
-        axes.set_title(f"{title}: {degrees:.2f}°{distance}", size=10)
+        axes.set_title(f"{title}\n{degrees:.2f}°{distance}", size=10)
     if (entries := axes.get_legend_handles_labels())[0]:
         poses.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
     return figure
@@ -65,6 +70,7 @@ def _learning_curve(axes: Any, history: list[dict[str, float]], name: str, label
         if entries := [entry for entry in history if prefix + name in entry]:
             axes.plot([e["step"] for e in entries], [e[prefix + name] for e in entries], **style)
     axes.set(xlabel="training step", ylabel=label, yscale="log", title="Median during training")
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     _plain_numbers(axes.yaxis)
     if axes.lines:
         axes.legend(fontsize=8)
@@ -84,7 +90,7 @@ def _distribution(axes: Any, achieved: Tensor, label: str, floor: Tensor | None)
 def _plain_numbers(axis: Any) -> None:
     """Label a log axis 0.3 in place of 3 × 10⁻¹, at a few places however long it is."""
     low, high = axis.get_view_interval()
-    steps = (1,) if high > 100 * low else (1, 2, 5) if high > 4 * low else range(1, 10)
-    axis.set_major_locator(LogLocator(subs=steps, numticks=6))
+    steps = (1,) if high > 100 * low else (1, 2, 5)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=6) if high > 5 * low else MaxNLocator(4))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())

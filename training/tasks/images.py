@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchlie import SE3, LieGroup
+from torchlie.trajectory.labels import LABEL_STYLE, fit_label
 
 from .. import captures, npz
 from ..drawing import show_image
@@ -57,8 +58,7 @@ class Images(FileTask):
 
     def picture(self, axes: Any, shown: Shown) -> None:
         show_image(axes, shown.features)
-        name = shown.name.encode(errors="replace").decode()
-        axes.set_xlabel(name if len(name) <= 40 else f"…{name[-39:]}", parse_math=False, size=9)
+        axes.set_xlabel(fit_label(shown.name, width=42, lines=4), size=8, **LABEL_STYLE)
 
 
 class ImageNetwork(TakesImages, RelativeNetwork):
