@@ -45,7 +45,7 @@ def variants_of(steps):
     """Of the kernels that these ask for. With no launcher they run as tensor operations."""
     found = {}
 
-    def note(name, device, grid):
+    def note(name, grid, tensors):
         found[specialised(grid.variant, grid.inner)] = None
 
     with mock.patch.object(dispatch, "_launcher", note):
@@ -74,7 +74,7 @@ def resources(cubin):
     return tuple(map(int, re.search(r"REG:(\d+) STACK:(\d+)", usage).groups()))
 
 
-def faults(variant, ptx):
+def faults(variant, ptx, llir=""):
     instructions = set(re.findall(r"^\s*(?:@%p\d+\s+)?([a-z]\w*(?:\.\w+)*)\s", ptx, re.MULTILINE))
     # Before 3.6, Triton's rounded division and square root always flush subnormal numbers.
     inexact = "approx|full" if triton.__version__.startswith("3.5.") else "approx|full|ftz"
@@ -86,6 +86,8 @@ def faults(variant, ptx):
         found.append("no 64-bit offsets")
     if re.search(r"(ld|st)\.global[^;]*\[\s*%r\d", ptx):
         found.append("32-bit address")
+    if re.search(r"\bfrem\b", llir):  # It becomes a - trunc(a / b) b.
+        found.append("a remainder from a rounded quotient")
     if variant.dtype == torch.float64:
         literals = {
             int(bits, 16) & (2**63 - 1) for bits in re.findall(r"0[dx]([0-9A-Fa-f]{16})", ptx)
@@ -136,7 +138,9 @@ def main():
     for capability, variant in product(capabilities, chosen):
         code, label = build(variant, capability).asm, variant.kernel.label
         registers, stack = resources(code["cubin"])
-        found = faults(variant, code["ptx"]) + waste(variant, code["ttgir"], code["ptx"])
+        found = faults(variant, code["ptx"], code["llir"]) + waste(
+            variant, code["ttgir"], code["ptx"]
+        )
         if stack and label.startswith("SE3."):
             found.append("spills")
         failed |= bool(found)

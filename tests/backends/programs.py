@@ -44,6 +44,22 @@ def dense_solve():
     return _with_gradients(solution[pose], pixels)
 
 
+def huber_solve():
+    pose, points = Variable(SE3.identity(1, dtype=torch.float64), SE3), _uniform(9, 3).double()
+    seen = points[:, :2] / 3 + 0.05 * _uniform(9, 2)
+    with torch.no_grad():
+        return solve([Term(_reprojection, pose[0], points, seen, loss=Huber(0.02))])[pose]
+
+
+@fuse((), ())
+def _wrapped(angle, period):
+    return angle.fmod(period) + angle.remainder(period) + angle.floor_divide(period)
+
+
+def remainders():
+    return [_wrapped(99 * _uniform(7, dtype=t), 0.1) for t in (torch.float32, torch.float64)]
+
+
 def pnp():
     points, pose = _uniform(2, 8, 3, dtype=torch.float64), SE3.exp(torch.ones(6).double())
     seen = SE3.act(pose, points.detach()) + torch.tensor([0, 0, 3])
@@ -63,5 +79,5 @@ def motion():
     return _with_gradients(path, twists) + _with_gradients(moved, rates)
 
 
-MAIN = [users_function, pose_loss, dense_solve]
+MAIN = [users_function, pose_loss, dense_solve, remainders]
 ALL = [*MAIN, pnp, alignment, motion]

@@ -2,14 +2,18 @@
 
 import math
 import re
+from contextlib import nullcontext
 
+import numpy as np
 import pytest
 import torch
 
 import torchlie
-from torchlie import SE3, SO2, SO3
+from torchlie import SE3, SO2, SO3, fuse
 from torchlie.autograd.operation import OPERATIONS
 from torchlie.backends.self_check import check_against_torch
+from torchlie.distributions import IsotropicGaussian
+from torchlie.optim.dense import cholesky_solver
 
 from .. import exact, oracles
 from ..helpers import assert_all_close, run_python, value_and_gradients
@@ -87,7 +91,7 @@ def test_fused_functions_and_the_dense_solver_agree_with_torch(step, fresh_backe
     with torch.device(DEVICE):
         results = step()
     assert fresh_backends()
-    assert all(fresh_backends())
+    assert all(launcher and not launcher.pending_check for launcher in fresh_backends())
     with torchlie.use_backend("torch"):
         for result, expected in zip(results, step(), strict=True):
             torch.testing.assert_close(result.cpu(), expected)
@@ -133,6 +137,108 @@ def test_a_faulty_kernel_warns_once_and_costs_no_other(wrong_root, cause, monkey
     assert len(launches) == 1
 
 
+def small_cholesky_solve():
+    root = torch.randn(5, 6, 6)
+    matrix = root @ root.mT + torch.eye(6)
+    matrix[0] *= -1  # This one gives NaN.
+    return cholesky_solver(matrix, matrix.diagonal(0, 1, 2))(torch.randn(5, 6, 1))
+
+
+def igso3_density():
+    return IsotropicGaussian(SO3.random(4), torch.tensor([0.1, 0.5, 1, 2])).log_prob(SO3.random(4))
+
+
+@fuse(())
+def root_beyond_ten(x):
+    return (x - 10).sqrt()
+
+
+def sum_beside_a_nan():
+    return root_beyond_ten.summed(torch.tensor([[11.0, 0, 12], [14, 19, 26]]))
+
+
+def plant(monkeypatch, is_target):
+    """Make the kernels that ``is_target`` picks by their label write 12345 everywhere."""
+    start = triton_backend._start
+
+    def wrong(function, variant, outer, inner, *operands):
+        start(function, variant, outer, inner, *operands)
+        if is_target(variant.kernel.label):
+            for output in operands[len(variant.shapes) :]:
+                output.fill_(12345)
+
+    monkeypatch.setattr(triton_backend, "_start", wrong)
+
+
+@pytest.mark.usefixtures("as_on_a_gpu")
+@pytest.mark.parametrize("is_wrong", [False, True], ids=["right", "wrong"])
+@pytest.mark.parametrize(
+    "step, label",
+    [
+        (small_cholesky_solve, "_small_solve"),
+        (programs.huber_solve, "_reprojection"),
+        (igso3_density, "_log_prob"),
+        (sum_beside_a_nan, "root_beyond_ten"),
+    ],
+)
+def test_a_kernel_with_a_narrow_domain_is_checked_on_its_call(
+    step, label, is_wrong, monkeypatch, fresh_backends
+):
+    plant(monkeypatch, lambda own: is_wrong and label in own)
+    expectation = pytest.warns(RuntimeWarning, match=f"{label}.* differs")
+    with expectation if is_wrong else nullcontext(), torch.device(DEVICE):
+        torch.manual_seed(0)
+        result = step()
+    assert all(x and not x.pending_check for x in fresh_backends()) != is_wrong
+    with torchlie.use_backend("torch"), torch.device(DEVICE):
+        torch.manual_seed(0)
+        torch.testing.assert_close(result, step(), equal_nan=True, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.usefixtures("as_on_a_gpu")
+def test_a_kernel_serves_no_call_until_it_has_been_compared(monkeypatch):
+    plant(monkeypatch, lambda label: "root_beyond_ten" in label)
+    x = torch.zeros(3, device=DEVICE)
+    assert all(root_beyond_ten(x).isnan().all() for _ in range(2))
+    with pytest.warns(RuntimeWarning, match="differs"):
+        assert root_beyond_ten(x + 14).tolist() == [2, 2, 2]
+
+
+@pytest.mark.usefixtures("as_on_a_gpu")
+def test_a_kernel_that_rounds_otherwise_at_a_tie_is_kept(monkeypatch, fresh_backends):
+    monkeypatch.setitem(triton_source._EXPRESSIONS, "any_floor", "tl.floor({} * 0.9999999)")
+    fuse(())(lambda x: x.floor())(torch.arange(9.0, device=DEVICE))
+    [launcher] = fresh_backends()
+    assert launcher
+
+
+@fuse((), ())
+def divisions(a, b):
+    return a.fmod(b), a.remainder(b), a.floor_divide(b), a.floor()
+
+
+def test_fmod_and_floor_are_exact(dtype):
+    limits = torch.finfo(dtype)
+    sizes = [0, limits.tiny * limits.eps, limits.tiny / 3, limits.tiny, 0.1, 1, 3, 360, 1e9, 1e30]
+    sizes = torch.tensor([*sizes, limits.max, math.inf, math.nan], dtype=dtype)
+    special = torch.cartesian_prod(*[torch.cat([sizes, -sizes])] * 2)
+    scattered = torch.randn(300, 2, dtype=dtype) * 10 ** (6 * torch.randn(300, 2, dtype=dtype))
+    a, b = torch.cat([special, scattered]).T
+    found = [x.cpu() for x in divisions(a.to(DEVICE), b.to(DEVICE))]
+    # torch's vectorised fmod gives NaN where the quotient overflows, and NumPy's does not.
+    with np.errstate(all="ignore"):
+        fmod, remainder, quotient = (
+            torch.from_numpy(f(a.numpy(), b.numpy()))
+            for f in (np.fmod, np.remainder, np.floor_divide)
+        )
+    torch.testing.assert_close(found[:2], [fmod, remainder], rtol=0, atol=0, equal_nan=True)
+    assert (found[0].signbit() == fmod.signbit())[~fmod.isnan()].all()
+    torch.testing.assert_close(found[3], a.floor(), rtol=0, atol=0, equal_nan=True)
+    assert (found[3].signbit() == a.signbit())[~a.isnan()].all()
+    # This is exact for any quotient that leaves a few bits below the point.
+    torch.testing.assert_close(found[2], quotient, rtol=2 * limits.eps, atol=0, equal_nan=True)
+
+
 @pytest.mark.usefixtures("as_on_a_gpu")
 def test_a_triton_that_can_compile_nothing_warns_once(monkeypatch):
     def refuse(variant):
@@ -173,7 +279,7 @@ def test_kernels_compile_to_sound_cubins(tmp_path):
         "-m", "tests.backends.cubins", TRITON_INTERPRET=None, TRITON_CACHE_DIR=str(tmp_path)
     )
     assert len(re.findall(r"^SE3.* 0 bytes spilled: ok", report.stdout, re.MULTILINE)) == 16
-    for fused in ("_reprojection backward", "pose_loss with slopes", "_small_solve"):
+    for fused in ("_reprojection backward", "pose_loss with slopes", "_small_solve", "_wrapped"):
         assert re.search(f"^{fused},.*: ok", report.stdout, re.MULTILINE)
 
 
@@ -181,6 +287,7 @@ def test_the_reading_of_ptx_finds_faults():
     variant = next(cubins.variants(OPERATIONS["SO2.exp"], torch.float64))
     found = cubins.faults(variant, "sin.approx.f32 %f1, %f2;\nld.global.b64 %rd1, [ %r1 ];")
     assert {"sin.approx.f32", "no 64-bit offsets", "32-bit address"} <= set(found)
+    assert "a remainder from a rounded quotient" in cubins.faults(variant, "", "frem double %1, %2")
     assert "the constant 0.6366197723675814 is not there in full" in found
     strided = "#b = <{sizePerThread = [1, 4], threadsPerWarp = [32, 1], order = [1, 0]}>\n"
     strided += "tt.store %0, %1 : tensor<128x4x!tt.ptr<f64>, #b>"

@@ -66,14 +66,13 @@ def _make_plan(
     if preferred == "torch":
         return None
     call = kernel.check(tensors)
-    device = tensors[0].device
-    name = selection.backend_for(device, preferred)
+    name = selection.backend_for(tensors[0].device, preferred)
     if name == "torch" or not all(map(_is_plain, tensors)) or 0 in call.batch:
         return None
     if len(kernel.program(call.shapes, working_dtype(call.dtype)).steps) > _MOST_STEPS:
         return None
     grid = cheapest_grid(kernel, call, tensors)
-    launcher = _launcher(name, device, grid)
+    launcher = _launcher(name, grid, tensors)
     if launcher is None:
         return None
     if len(kernel.plans) >= _MOST_PLANS:
@@ -84,17 +83,22 @@ def _make_plan(
     return plan
 
 
-def _launcher(name: str, device: torch.device, grid: Grid) -> Launcher | None:
-    kernel = grid.variant.kernel
+def _launcher(name: str, grid: Grid, tensors: Sequence[Tensor]) -> Launcher | None:
+    """Compile and check a kernel as far as this call allows. Return it only once it is trusted."""
+    kernel, device = grid.variant.kernel, tensors[0].device
     launchers, label = kernel.launchers, kernel.label  # None: it has failed
     with selection.compiler_lock:
         if (backend := selection.fused_backend(name)) is None:
             return None
         variant = backend.specialised(grid.variant, grid.inner)
         key = (name, device, *variant[1:])
-        if key not in launchers and backend.can_compile_now(device):
+        if backend.can_compile_now(device):
             try:
-                launchers[key] = backend.compile_kernel(variant, device)
+                if key not in launchers:
+                    launchers[key] = backend.compile_kernel(variant, device)
+                launcher = launchers[key]
+                if launcher and launcher.pending_check and launcher.pending_check(grid, tensors):
+                    launchers[key] = launcher._replace(pending_check=None)
             except (MemoryError, torch.OutOfMemoryError):
                 pass  # it may well fit on the next call
             except Exception as error:
@@ -103,7 +107,8 @@ def _launcher(name: str, device: torch.device, grid: Grid) -> Launcher | None:
                     selection.warn_of_fallback(f"its {name} back end for {label}", error)
                 else:
                     selection.give_up(name, error)
-        return launchers.get(key)
+        launcher = launchers.get(key)
+        return None if launcher is None or launcher.pending_check else launcher
 
 
 def _can_compile(backend: ModuleType, device: torch.device) -> bool:

@@ -17,12 +17,15 @@ from .torch_internals import empty_on_cpu
 class Launcher(NamedTuple):
     """``start(outer, inner, *inputs, *outputs)``, on addresses or else on tensors.
 
-    It returns something true if it found no memory to work in.
+    It returns something true if it found no memory to work in. While it has a ``pending_check``, it
+    must not serve a call. That takes a call's grid and tensors, raises if the kernel is wrong on
+    them, and returns whether the kernel can now be trusted.
     """
 
     start: Callable[..., Any]
     rows_per_task: int
     takes_addresses: bool
+    pending_check: Callable[[Grid, Sequence[Tensor]], bool] | None = None
 
 
 def _allocator(size: Shape, dtype: torch.dtype, device: torch.device) -> Callable[[], Tensor]:
@@ -41,7 +44,7 @@ class Plan:
     def __init__(self, grid: Grid, tensors: Sequence[Tensor], launcher: Launcher) -> None:
         call, variant = grid.call, grid.variant
         self._grid = grid
-        self._start, _, self._takes_addresses = launcher
+        self._start, self._takes_addresses = launcher.start, launcher.takes_addresses
         self._extent = (grid.outer, grid.inner)
         self._itemsize = variant.dtype.itemsize
 

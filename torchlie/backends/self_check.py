@@ -1,14 +1,19 @@
-"""Trying a freshly compiled kernel against the torch back end before trusting it."""
+"""Trying a freshly compiled kernel against the torch back end before trusting it.
 
+Fixed inputs reach branches that a first call may not. They can also lie outside a formula's
+domain and give only NaN, so the kernel is tried on rows of a real call as well.
+"""
+
+import copy
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..symbolic.linalg import Shape
 from .grid import Grid, Variant
-from .kernel import Kernel
+from .kernel import Kernel, Reduction
 from .plan import Launcher, Plan
 from .tensors import evaluate
 
@@ -16,31 +21,113 @@ from .tensors import evaluate
 _EPSILONS = 4096
 _NUDGES = 3
 _LEEWAY = 16
+# Real data sit on ties and thresholds, which a few nudges may all fail to cross.
+_NUDGES_AT_TIES = 32
+_MOST_ROWS_SEARCHED = 4096
 
 
 def check_against_torch(launcher: Launcher, variant: Variant, device: torch.device) -> float:
-    """Raise unless the kernel agrees, on fixed inputs that fill one task and part of the next.
-
-    Gives the share of rows that were steady enough to tell a wrong kernel from a right one.
-    """
-    kernel, outers, rows = variant.kernel, 2, launcher.rows_per_task + 3
-    if width := variant.short_inner:
-        outers, rows = launcher.rows_per_task // width + 1, width - (width > 2)
-    summed = {r for r, s in zip(kernel.reductions, variant.summed_outputs, strict=True) if s}
-    inputs = []
+    """Raise unless the kernel agrees on fixed inputs. Return the share as ``_compare`` does."""
+    outers, rows = _extent(launcher, variant)
+    samples = []
     for index, shape in enumerate(variant.shapes):
         outer = 1 if index in variant.cycled_inputs else outers
         sample = _sample(shape, (outer, 1 if variant.shared_inputs[index] else rows), index)
-        sample = sample.to(device, variant.dtype)
-        inputs.append(sample if index in summed else sample.expand(outers, rows, *shape))
+        samples.append(sample.to(device, variant.dtype))
+    return _compare(launcher, variant, samples)
+
+
+def check_on_call(
+    launcher: Launcher, variant: Variant, grid: Grid, tensors: Sequence[Tensor]
+) -> float:
+    """Raise unless the kernel agrees on rows of a call whose results are finite.
+
+    Return the share as ``_compare`` does, which is 0 if no such row is found.
+    """
+    try:
+        for tensor, view in zip(tensors, grid.views, strict=True):
+            tensor.as_strided(*view)
+    except RuntimeError:  # It reaches past its storage, which is no fault of the kernel.
+        return 0
+    rows = _some_rows(grid, tensors)
+    unsummed = _reducing(variant.kernel, (None,) * len(variant.summed_outputs))
+    sizes = [_row_maximum(x, x.dim() - 2) for x in evaluate(unsummed, rows)]
+    is_finite = torch.stack(sizes).isfinite().all(0).cpu()
+    if not is_finite.any():
+        return 0
+    # One row that is not finite would hide every other in its sum.
+    inner = is_finite[is_finite.sum(1).argmax()].nonzero()[:, 0]
+    outer = is_finite[:, inner].all(1).nonzero()[:, 0]
+    outer, inner = (
+        found[_spread(len(found), count)]
+        for found, count in zip((outer, inner), _extent(launcher, variant), strict=True)
+    )
+    samples = []
+    for index, x in enumerate(rows):
+        own_outer = outer[:1] if index in variant.cycled_inputs else outer
+        samples.append(x[own_outer[:, None], inner[:1] if variant.shared_inputs[index] else inner])
+    try:
+        return _compare(launcher, variant, samples)
+    except ArithmeticError:
+        return _compare(launcher, variant, samples, at_ties=True)
+
+
+def _extent(launcher: Launcher, variant: Variant) -> tuple[int, int]:
+    """Count the outer and inner rows that fill one task and part of the next."""
+    if width := variant.short_inner:
+        return launcher.rows_per_task // width + 1, width - (width > 2)
+    return 2, launcher.rows_per_task + 3
+
+
+def _spread(size: int, count: int) -> Tensor:
+    """Space ``count`` indices evenly below ``size``, with repeats if there are too few."""
+    return torch.arange(count, device="cpu") * size // count
+
+
+def _some_rows(grid: Grid, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Gather each input on an evenly spaced part of the grid, as (outer, inner, *shape)."""
+    outers = min(grid.outer, _MOST_ROWS_SEARCHED // min(grid.inner, 64))
+    inners = min(grid.inner, _MOST_ROWS_SEARCHED // outers)
+    row = _spread(grid.outer, outers)[:, None] * grid.inner + _spread(grid.inner, inners)
+    batch, places = grid.call.batch, {}
+    for axis in reversed(grid.order):
+        row, places[axis] = row // batch[axis], row % batch[axis]
+    index = tuple(places[axis] for axis in range(len(batch)))
+    return [
+        x.detach()
+        .expand(batch + shape)[index]
+        .expand(outers, inners, *shape)
+        .to(grid.variant.dtype)
+        for x, shape in zip(tensors, grid.call.shapes, strict=True)
+    ]
+
+
+def _reducing(kernel: Kernel, reductions: tuple[Reduction, ...]) -> Kernel:
+    """Give a kernel other reductions. It shares its programs, which do not depend on them."""
+    kernel = copy.copy(kernel)
+    kernel.reductions = reductions
+    return kernel
+
+
+def _compare(
+    launcher: Launcher, variant: Variant, samples: list[Tensor], at_ties: bool = False
+) -> float:
+    """Raise ``ArithmeticError`` if the kernel differs from the torch back end on these inputs.
+
+    Return the least share, over the outputs, of rows that were finite and steady enough to tell
+    a wrong kernel from a right one.
+    """
+    kernel, extent = variant.kernel, _extent(launcher, variant)
+    summed = {r for r, s in zip(kernel.reductions, variant.summed_outputs, strict=True) if s}
+    inputs = [x if i in summed else x.expand(*extent, *x.shape[2:]) for i, x in enumerate(samples)]
 
     is_split = any(variant.shared_inputs + variant.summed_outputs) or variant.cycled_inputs
     if isinstance(kernel.reductions[0], str):  # only over the inner rows, if over any
-        reductions: Any = tuple("last" if s else None for s in variant.summed_outputs)
-        kernel = Kernel(kernel.label, kernel.formula, kernel.arguments, reductions)
+        kernel = _reducing(kernel, tuple("last" if s else None for s in variant.summed_outputs))
     grid = Grid(kernel, kernel.check(inputs), inputs, {1} if is_split else set())
     results = Plan(grid, inputs, launcher).run(inputs) or []
-    others = [evaluate(kernel, _nudged(inputs, seed)) for seed in range(_NUDGES)]
+    seeds = range(_NUDGES_AT_TIES if at_ties else _NUDGES)
+    others = [evaluate(kernel, _nudged(inputs, seed, at_ties)) for seed in seeds]
     shares = []
     for result, expected, *nudged in zip(results, evaluate(kernel, inputs), *others, strict=True):
         rank = expected.dim() - 2
@@ -60,11 +147,15 @@ def _row_maximum(values: Tensor, rank: int) -> Tensor:
     return values.abs().unsqueeze(-1).flatten(-rank - 1).amax(-1)
 
 
-def _nudged(inputs: list[Tensor], seed: int) -> list[Tensor]:
-    """Each entry changed by a few epsilons."""
+def _nudged(inputs: list[Tensor], seed: int, whole_numbers_too: bool) -> list[Tensor]:
+    """Change each entry by a few epsilons. A whole number may be a count or a flag."""
     generator = torch.Generator().manual_seed(seed)
-    noises = [torch.randn(x.shape, device="cpu", generator=generator).to(x) for x in inputs]
-    return [x + 2 * torch.finfo(x.dtype).eps * x * n for x, n in zip(inputs, noises, strict=True)]
+    nudged = []
+    for x in inputs:
+        noise = torch.randn(x.shape, device="cpu", generator=generator).to(x)
+        is_nudged = x.isfinite() & ((x != x.round()) | whole_numbers_too)
+        nudged.append((x + 2 * torch.finfo(x.dtype).eps * x * noise).where(is_nudged, x))
+    return nudged
 
 
 def _sample(shape: Shape, batch: tuple[int, int], seed: int) -> Tensor:

@@ -3,6 +3,7 @@
 import inspect
 import linecache
 import weakref
+from collections.abc import Sequence
 from functools import partial
 from itertools import count
 from typing import Any
@@ -13,9 +14,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .grid import Variant
+from .grid import Grid, Variant
 from .plan import Launcher
-from .self_check import check_against_torch
+from .self_check import check_against_torch, check_on_call
+from .triton_functions import floor, fmod
 from .triton_source import BLOCK_ROWS, block_count, source
 
 # Left to itself, the assembler would spill a register or two to fit more blocks in.
@@ -44,9 +46,14 @@ def specialised(variant: Variant, inner: int) -> Variant:
 def compile_kernel(variant: Variant, device: torch.device) -> Launcher:
     start = partial(_start, jit_function(variant), variant)
     launcher = Launcher(start, BLOCK_ROWS, takes_addresses=False)
-    if needs_check(device):
-        check_against_torch(launcher, variant, device)
-    return launcher
+    if not needs_check(device):
+        return launcher
+    was_compared = check_against_torch(launcher, variant, device) > 0
+
+    def check(grid: Grid, tensors: Sequence[Tensor]) -> bool:
+        return check_on_call(launcher, variant, grid, tensors) > 0 or was_compared
+
+    return launcher._replace(pending_check=check)
 
 
 def needs_check(device: torch.device) -> bool:
@@ -66,7 +73,7 @@ def jit_function(variant: Variant) -> Any:
     # Triton reads a kernel's source back through ``inspect``.
     filename = f"<torchlie kernel {next(_serials)}>"
     linecache.cache[filename] = (len(text), None, text.splitlines(keepends=True), filename)
-    scope: dict[str, Any] = {"tl": tl, "__name__": __name__}
+    scope: dict[str, Any] = {"tl": tl, "floor": floor, "fmod": fmod, "__name__": __name__}
     exec(compile(text, filename, "exec"), scope)
     weakref.finalize(scope["kernel"], linecache.cache.pop, filename, None)
     # Unspecialised, so that the code that was checked is the code that always runs.
