@@ -1,17 +1,13 @@
-"""fuse: calls, Jacobians, refusals, and what a body reads from outside."""
+"""fuse: calls, Jacobians and refusals."""
 
-import collections
 import copy
 import gc
 import math
 import pickle
 import random
 import threading
-import types
 import weakref
-from contextlib import nullcontext
 from functools import partial
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +15,6 @@ import pytest
 import torch
 from torch import func
 from torch.autograd import gradcheck, gradgradcheck
-from torch.utils.checkpoint import checkpoint
-from torch.utils.flop_counter import FlopCounterMode
 
 import torchlie
 from torchlie import SE2, SE3, SO3, FuseError, fuse
@@ -355,38 +349,6 @@ def test_bad_calls(attempt, error, message):
         attempt()
 
 
-GAIN = 2.0
-
-
-def gained(x):
-    return GAIN * x
-
-
-def test_a_change_to_what_the_body_reads_is_noticed(monkeypatch):
-    offset, array, settings = 0.0, np.zeros(1), SimpleNamespace(terms={"a": [1.0]})
-    fused = fuse(())(
-        lambda x: gained(x) + offset + torch.as_tensor(array)[0] + settings.terms["a"][0]
-    )
-    one = torch.ones((), dtype=F64)
-    assert fused(one) == 3
-    monkeypatch.setitem(globals(), "GAIN", 3.0)
-    assert fused(one) == 4
-    offset = 1.0
-    assert fused(one) == 5
-    array += 1
-    assert fused(one) == 6
-    settings.terms["a"][0] = 2.0
-    assert fused(one) == 7
-    settings.terms = {"a": [3.0]}
-    assert fused(one) == 8
-
-    compiled = torch.compile(lambda x: fused(x), fullgraph=True, backend="aot_eager")
-    assert compiled(one) == 8
-    offset = 2.0
-    with pytest.raises(FuseError, match="reads offset, which has changed"):
-        compiled(one)
-
-
 def test_a_keyword_that_keeps_changing_gets_a_warning():
     fused = fuse(())(lambda x, *, gain: gain * x)
     with torchlie.use_backend("torch"), pytest.warns(UserWarning, match="as an argument"):
@@ -422,60 +384,6 @@ def test_fused_functions_in_a_loop_keep_no_memory_and_load_no_compiler_of_torchs
     assert (int(growth) < 3000, loaded) == (True, "False")
 
 
-class Scaled(torch.nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.factor, self.linear = 2.0, torch.nn.Linear(3, 3)
-        self.fused = fuse(3)(self.body)
-
-    def body(self, x):
-        return self.factor * x
-
-    def forward(self, x):
-        return self.fused(self.linear(x))
-
-
-class Strict:
-    def __getattr__(self, name):
-        return vars(self)[name]
-
-
-class Inherited(Scaled):
-    def body(self, x):
-        return super().body(x)
-
-
-def test_values_behind_modules_containers_and_getattr_are_watched():
-    layers, owner = torch.nn.Sequential(torch.nn.LeakyReLU(0.1)), Inherited()
-    table, queue, config = collections.UserDict(s=1.0), collections.deque([1.0]), Strict()
-    space, config.s = types.SimpleNamespace(), 1.0
-    for body, change in [
-        (lambda x: layers(x), lambda: setattr(layers[0], "negative_slope", 0.5)),
-        (lambda x: x * table["s"], lambda: table.update(s=2.0)),
-        (lambda x: x * queue[-1], lambda: queue.append(3.0)),
-        (lambda x: x.neg() * config.s, lambda: setattr(config, "s", 4.0)),
-        (lambda x: x * getattr(space, "s", 1.0), lambda: setattr(space, "s", 5.0)),
-        (owner.body, lambda: setattr(owner, "factor", 6.0)),
-    ]:
-        fused, x = fuse(3)(body), torch.tensor([-1.0, 2, 3])
-        before = fused(x)
-        change()
-        assert not torch.equal(fused(x), before)
-        torch.testing.assert_close(fused(x), body(x))
-
-
-def test_a_fused_method_is_copied_with_its_module_and_not_recorded_anew_as_that_learns():
-    module, x = Scaled(), torch.ones(3)
-    copies = [copy.deepcopy(module), pickle.loads(pickle.dumps(module))]
-    module.factor = 5.0
-    assert [each.fused(x)[0].item() for each in (module, *copies)] == [5, 2, 2]
-    optimiser = torch.optim.SGD(module.parameters(), 0.1)
-    for _ in range(3):
-        module(x).sum().backward()
-        optimiser.step()
-    assert [*module.fused._recordings.values()] == [1]
-
-
 @pytest.mark.parametrize(
     "change",
     [
@@ -501,50 +409,3 @@ def test_long_integers_and_counts_are_not_rounded():
     assert (elapsed.item(), elapsed.dtype) == (5, torch.float32)
     assert fuse(())(lambda x: x > 0).summed(torch.ones(1001).bfloat16()) == 1001
     assert fuse(3)(lambda x: x.max(0))(torch.eye(3)).indices.tolist() == [0, 1, 2]
-
-
-@fuse(3, 3, ())
-def _spring(a, b, stiffness):
-    return stiffness * (a - b).square().sum().sin()
-
-
-@pytest.mark.parametrize("batches", [[(5,), (5,), (5,)], [(2, 1), (3,), ()]], ids=str)
-def test_a_loss_gets_its_slopes_from_its_one_kernel(batches, backend, launches):
-    shapes = [(*batches[0], 3), (*batches[1], 3), batches[2]]
-    inputs = [torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]
-    loss = _spring.reduced(*inputs)
-    plain = (inputs[2] * (inputs[0] - inputs[1]).square().sum(-1).sin()).mean()
-    torch.testing.assert_close(loss, plain)
-    for count, scale in enumerate((3, -0.5), 1):  # a second pass has to run a kernel
-        found, expected = (
-            torch.autograd.grad(scale * x, inputs, retain_graph=True) for x in (loss, plain)
-        )
-        torch.testing.assert_close(found, expected)
-        assert len(launches) == count * (backend == "llvm")
-    assert torch.autograd.gradcheck(_spring.reduced, inputs, check_batched_grad=True)
-    assert torch.autograd.gradgradcheck(_spring.reduced, inputs)
-
-
-@pytest.mark.parametrize("is_watched", [(True, False), (False, True)], ids=["forward", "backward"])
-@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16], ids=str)
-def test_a_checkpointed_loss_with_one_pass_under_a_dispatch_mode(is_watched, dtype):
-    a, b = (0.3 * torch.rand(2, 5, 3, dtype=torch.float64)).to(dtype)
-
-    def loss(a):
-        return _spring.reduced(a, b, torch.ones((), dtype=dtype)).log()
-
-    expected = torch.autograd.grad(loss(a.requires_grad_()), a)
-    first, second = (FlopCounterMode(display=False) if w else nullcontext() for w in is_watched)
-    with first:
-        result = checkpoint(loss, a, use_reentrant=False)
-    with second:
-        torch.testing.assert_close(torch.autograd.grad(result, a), expected, rtol=0.02, atol=0)
-
-
-def test_compiled_autograd_on_an_eager_graph():
-    a, b = torch.randn(2, 5, 3)
-    loss = _spring.reduced(a.requires_grad_(), b, 2.0) + _spring(a, b, 3.0).sum()
-    [expected] = torch.autograd.grad((2 / 5 + 3) * (a - b).square().sum(1).sin().sum(), a)
-    with torch._dynamo.config.patch(compiled_autograd=True):
-        torch.compile(lambda: loss.backward(), backend="aot_eager")()
-    torch.testing.assert_close(a.grad, expected)

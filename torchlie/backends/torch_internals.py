@@ -3,15 +3,18 @@
 Should a name go, every operation runs as plain tensor operations, which need none of them.
 """
 
+import marshal
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch.autograd import forward_ad
 from torch.utils import _python_dispatch
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _missing: list[str] = []
 
@@ -41,8 +44,8 @@ with suppress(AttributeError):
     empty_on_cpu = torch._C._dynamo.guards._empty_strided_cpu  # type: ignore[attr-defined]
 
 # For recording a fused function, which has no slower way.
-TorchDispatchMode = _python_dispatch.TorchDispatchMode
 schema_of = attrgetter("_schema")
+_MOST_ENTRIES_COMPARED = 4096
 
 _functorch_is_active = _private("_C._are_functorch_transforms_active")
 _functorch_stack = _private("_C._functorch.get_interpreter_stack")
@@ -118,3 +121,83 @@ def is_composite(operator: Any) -> bool:
 def without_dispatch() -> Any:
     """A context in which an operator reaches no mode and no subclass."""
     return torch._C._DisableTorchDispatch()
+
+
+class TorchDispatchMode(_python_dispatch.TorchDispatchMode):
+    """A dispatch mode that concerns its own thread alone.
+
+    torch's also sets and restores flags that all threads share, so two threads would need a lock.
+    """
+
+    def __enter__(self) -> Any:
+        _python_dispatch._push_mode(self)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        _python_dispatch._pop_mode()
+
+
+def hidden_from_dynamo(function: F) -> F:
+    """Do what ``torch.compiler.disable`` does, without the second that importing Dynamo takes."""
+    frames: Any = torch._C._dynamo.eval_frame  # type: ignore[attr-defined]
+    skip = frames._FrameAction.SKIP  # for the function's own frame, and for all that it calls
+    frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
+    function._torchdynamo_disable = True  # type: ignore[attr-defined]
+    return function
+
+
+@contextmanager
+def default_thread_state() -> Iterator[None]:
+    """Give torch the state of a new thread: no modes, transforms, autocast or tracer."""
+    C: Any = torch._C
+    keys, functorch = C.DispatchKeySet, C._functorch
+    with ExitStack() as stack:
+        # The steps below switch dispatch keys too, so this guard must be the last to be left.
+        included = keys(C.DispatchKey.BackendSelect) | keys(C.DispatchKey.ADInplaceOrView)
+        stack.enter_context(C._ForceDispatchKeyGuard(included, included - included))
+        for count, pop, push in [
+            (
+                C._len_torch_function_stack,
+                C._pop_torch_function_stack,
+                C._push_on_torch_function_stack,
+            ),
+            (C._len_torch_dispatch_stack, _python_dispatch._pop_mode, _python_dispatch._push_mode),
+            (
+                lambda: len(functorch.get_interpreter_stack() or ()),
+                functorch.pop_dynamic_layer_stack,
+                functorch.push_dynamic_layer_stack,
+            ),
+        ]:
+            for _ in range(count()):
+                stack.callback(push, pop())
+        if hasattr(C, "_get_tracing_state") and (tracer := C._get_tracing_state()):
+            stack.callback(C._set_tracing_state, tracer)
+            C._set_tracing_state(None)
+        defer_hooks = C._autograd._saved_tensors_hooks_set_tracing
+        stack.callback(defer_hooks, defer_hooks(True))
+        for guard in (C._DisableAutocast, C._DisablePythonDispatcher, C._EnableTorchFunction):
+            stack.enter_context(guard())
+        stack.enter_context(torch.inference_mode(False))  # It also turns gradients on.
+        yield
+
+
+def metadata_of(tensor: torch.Tensor) -> tuple[Any, ...]:
+    """Read a tensor's dtype, device and shape, unseen by its subclass and by any mode."""
+    base: Any = torch.Tensor
+    with torch._C.DisableTorchFunction():
+        shape = () if base.is_nested.__get__(tensor) else base.size(tensor)
+        return base.dtype.__get__(tensor), str(base.device.__get__(tensor)), *shape
+
+
+def values_of(tensor: torch.Tensor) -> Any:
+    """Give a token that differs once a tensor has been changed in place.
+
+    The version counter misses writes through ``.data`` or NumPy and in inference mode. So it
+    serves only where the values are slow to read.
+    """
+    base: Any = torch.Tensor
+    with torch._C.DisableTorchFunction(), without_dispatch(), torch._C._DisableFuncTorch():
+        if base.is_cpu.__get__(tensor) and base.numel(tensor) <= _MOST_ENTRIES_COMPARED:
+            with suppress(RuntimeError):  # A wrapper or a sparse tensor has no plain memory.
+                return metadata_of(tensor), marshal.dumps(base.tolist(tensor), 2)
+        return metadata_of(tensor), base.is_inference(tensor) or base._version.__get__(tensor)

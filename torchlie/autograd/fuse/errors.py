@@ -3,6 +3,7 @@
 import linecache
 import os
 import sys
+import traceback
 from types import CodeType, FrameType
 
 import numpy
@@ -32,6 +33,22 @@ def located(label: str, cause: str, code: CodeType | None, frame: FrameType | No
         file, line = frame.f_code.co_filename, frame.f_lineno
     else:
         file, line = (code.co_filename, code.co_firstlineno) if code else ("<unknown>", 0)
+    return _error(label, cause, file, line)
+
+
+def expecting_a_batch(label: str, shapes: list[tuple[int, ...]], error: Exception) -> FuseError:
+    """Explain ``error``, which a body raised since it was written for a batch."""
+    lines = [*traceback.walk_tb(error.__traceback__)]
+    frame, line = ([each for each in lines if not is_library_code(each[0].f_code)] or lines)[-1]
+    cause = (
+        f"it seems to expect a batch axis ({type(error).__name__}: {error}). The body sees one "
+        f"element of each argument, here of shape {', '.join(map(str, shapes))}. Count axes from "
+        "the end, as in x[..., 0] and dim=-1, or call batched code as f(x[None])[0]"
+    )
+    return _error(label, cause, frame.f_code.co_filename, line)
+
+
+def _error(label: str, cause: str, file: str, line: int) -> FuseError:
     source = linecache.getline(file, line).strip()
     return FuseError(
         f'{label} cannot be fused: {cause}\n  File "{file}", line {line}\n    {source}'

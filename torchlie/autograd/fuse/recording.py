@@ -1,70 +1,115 @@
-"""Running a body once, on tensors whose entries are recorded scalars."""
+"""Running a body on tensors whose entries are recorded scalars.
 
+This happens in the caller's thread and under no lock, since the body may read thread-local values
+or wait for an import.
+"""
+
+import re
 import sys
-import threading
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextvars import ContextVar, copy_context
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._threads import Errand
-from ...backends.forks import fork_safe_lock
+from ...backends.torch_internals import default_thread_state, hidden_from_dynamo
 from ...symbolic.linalg import Element, Shape, from_entries
 from ...symbolic.program import Program, trace
 from ...symbolic.series import epsilon
-from ..operation import recorder
+from ..operation import Operation, recorder
+from .errors import FuseError, expecting_a_batch
+from .reads import Calls, noting
 from .recorder import Recorder
+from .watching import Watch
+
+Inputs = Sequence[tuple[Shape, torch.dtype]]
+Container = Callable[[Sequence[Tensor]], Any]
 
 _DEEPEST_NESTING = 16
-# torch keeps a note of open dispatch modes that all threads share.
-_lock = fork_safe_lock()
+_depth = ContextVar("depth", default=0)
+_MISSING_AXIS = re.compile("too many indices|Dimension out of range|tensor has no dim|0-dim tensor")
 
 
 class Recording(NamedTuple):
     program: Program
     dtypes: list[torch.dtype]  # of the results
-    container: Callable[[Sequence[Tensor]], Any]  # arranges them as the body did
+    container: Container  # arranges them as the body did
+    watch: Watch
 
 
-class _Recording(Errand[Recording]):
-    """A thread of its own starts clear of the caller's modes, transforms, autocast and compiler."""
+class _Run(Recorder):
+    """A recorder that keeps its own work out of the body's calls, and notes the nested watches."""
 
-    def __init__(self, work: Callable[[], Recording]) -> None:
-        super().__init__(work, "torchlie.fuse")
-        self.depth: int = getattr(threading.current_thread(), "depth", 0) + 1
+    def __init__(self, label: str, body: Callable[..., Any], dtype: torch.dtype) -> None:
+        super().__init__(label, body, dtype)
+        self.nested: list[Watch] = []
+
+    @hidden_from_dynamo  # A compiled helper of the body switches it on again.
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with noting(None):
+            return super().__torch_dispatch__(func, types, args, kwargs)
+
+    def call_operation(self, operation: Operation, tensors: Sequence[Any]) -> list[Tensor]:
+        if isinstance(operation.check_on_replay, Watch):
+            self.nested.append(operation.check_on_replay)
+        with noting(None):
+            return super().call_operation(operation, tensors)
 
 
+@hidden_from_dynamo
 def record(
     label: str,
     body: Callable[..., Any],
-    inputs: Sequence[tuple[Shape, torch.dtype]],
+    inputs: Inputs,
     constants: dict[str, Any],
     dtype: torch.dtype,
 ) -> Recording:
-    def twice() -> Recording:
-        first, second = (_record(Recorder(label, body, dtype), inputs, constants) for _ in range(2))
-        if repr(first.program) != repr(second.program):
-            raise Recorder(label, body, dtype).error(
-                "it computes something else each time it runs, as from a clock or Python's random "
-                "numbers. Compute that outside, and pass it as an argument",
-                frame=None,
-            )
-        return first
+    """Record ``body`` for elements of the given shapes and dtypes, in the precision ``dtype``."""
+    with noting(None), default_thread_state():
+        return copy_context().run(
+            _record_twice, lambda: _Run(label, body, dtype), inputs, constants
+        )
 
-    thread = _Recording(twice)
-    if thread.depth > _DEEPEST_NESTING:
-        raise Recorder(label, body, dtype).error("it calls itself without end", sys._getframe())
-    with _lock if thread.depth == 1 else nullcontext():
-        thread.start()
-        return thread.result()
+
+def _record_twice(new: Callable[[], _Run], inputs: Inputs, constants: dict[str, Any]) -> Recording:
+    first, second, calls = new(), new(), Calls()
+    _depth.set(_depth.get() + 1)
+    if _depth.get() > _DEEPEST_NESTING:
+        raise first.error("it calls itself without end", sys._getframe())
+    try:
+        program, dtypes, container = _record(first, inputs, constants)
+    except Exception as error:
+        if not isinstance(error, FuseError) and _lacks_an_axis(error, new(), inputs, constants):
+            raise expecting_a_batch(first.label, [shape for shape, _ in inputs], error) from error
+        raise
+    # The first run has done the imports and filled the caches, so the second is like any later one.
+    if repr(program) != repr(_record(second, inputs, constants, calls)[0]):
+        raise first.error(
+            "it computes something else each time it runs, as from a clock or Python's random "
+            "numbers. Compute that outside, and pass it as an argument",
+            frame=None,
+        )
+    roots = {"the function": first.body, **constants}
+    watch = Watch(first.label, roots, calls, second.outside_tensors, second.nested)
+    return Recording(program, dtypes, container, watch)
+
+
+def _lacks_an_axis(error: Exception, mode: _Run, inputs: Inputs, constants: dict[str, Any]) -> bool:
+    """Tell whether torch says so, or the body that raised ``error`` works on a batch of one."""
+    if isinstance(error, IndexError) and _MISSING_AXIS.search(str(error)):
+        return True
+    try:
+        _record(mode, [((1, *shape), dtype) for shape, dtype in inputs], constants)
+    except Exception:
+        return False
+    return True
 
 
 def _record(
-    mode: Recorder, inputs: Sequence[tuple[Shape, torch.dtype]], constants: dict[str, Any]
-) -> Recording:
+    mode: _Run, inputs: Inputs, constants: dict[str, Any], calls: Calls | None = None
+) -> tuple[Program, list[torch.dtype], Container]:
     returned: list[Any] = []
 
     def formula(*elements: Element) -> list[Element]:
@@ -73,7 +118,7 @@ def _record(
         ]
         token = recorder.set(mode.call_operation)
         try:
-            with mode:
+            with mode, noting(calls):
                 returned.append(mode.body(*arguments, **constants))
         except Exception:
             if mode.fault is None:
@@ -98,7 +143,7 @@ def _record(
     [result] = returned
     kind = type(result) if type(result).__module__ == "torch.return_types" else tuple
     container = itemgetter(0) if isinstance(result, Tensor) else getattr(result, "_make", kind)
-    return Recording(program, [each.dtype for each in _results(mode, result)], container)
+    return program, [each.dtype for each in _results(mode, result)], container
 
 
 def _results(mode: Recorder, returned: Any) -> Sequence[Tensor]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -21,7 +22,6 @@ from ...symbolic.program import Program
 from ...symbolic.scalar import OPERATIONS
 from ..operation import Operation, unpacked
 from .declarations import Declared
-from .errors import FuseError
 from .jacobians import checked_argnums, with_jacobians
 from .recording import record
 from .totals import Loss, Total
@@ -31,6 +31,7 @@ from .watching import Watch
 Form = tuple[Any, ...] | None
 
 _CPU = torch.device("cpu")
+_serials: dict[str, Iterator[int]] = {}
 
 
 class Parameter(NamedTuple):
@@ -100,20 +101,21 @@ class Version:
         self._casts = is_narrow or any(dtype != layout.dtype for dtype in dtypes)
         self._forms: dict[Form, Version] = {}
         if watch.is_needed:
-            operation.check_on_replay = partial(_refuse_if_outdated, operation.kernel.label, watch)
+            operation.check_on_replay = watch
 
     @classmethod
     def record(
         cls, label: str, body: Callable[..., Any], layout: Layout, constants: dict[str, Any]
     ) -> Version:
         inputs = [(parameter.shape, parameter.dtype) for parameter in layout.parameters]
-        program, dtypes, container = record(label, body, inputs, constants, layout.working)
+        program, dtypes, container, watch = record(label, body, inputs, constants, layout.working)
         arguments = tuple(Argument(each.name, (each.shape,)) for each in layout.parameters)
         kernel = Kernel(label, partial(_replay, program), arguments, (None,) * len(dtypes))
-        watch = Watch(body, constants)
-        # Compilers cache graphs on disk by this name. One that is watched is no other's double.
-        content = repr((program, layout.dtype, id(watch) * watch.is_needed))
+        # Compilers cache graphs on disk by this name, so it is the same in every process.
+        content = repr((program, layout.dtype))
         name = f"{label}#{hashlib.sha256(content.encode()).hexdigest()[:16]}"
+        if watch.is_needed:  # Equal programs may read different variables.
+            name += f"-{next(_serials.setdefault(name, itertools.count()))}"
         operation = Operation(name, kernel, tuple((shape,) for shape in program.output_shapes))
         dtypes = [layout.dtype if dtype.is_floating_point else dtype for dtype in dtypes]
         return cls(operation, layout, dtypes, container, watch)
@@ -254,11 +256,3 @@ def _as_tensor(value: float, dtype: torch.dtype, device: torch.device) -> Tensor
     if device == _CPU and value != 0:  # -0.0 would be taken for 0.0
         return _number(value, dtype)
     return torch.full((), value, dtype=dtype, device=device)
-
-
-def _refuse_if_outdated(label: str, watch: Watch) -> None:
-    if name := watch.change():
-        raise FuseError(
-            f"{label} reads {name}, which has changed since this graph was compiled. Pass it as an "
-            "argument, or call torch.compiler.reset()"
-        )

@@ -1,177 +1,258 @@
-"""The Python values that a body reads from outside. They are built into its kernel, so a change
-to one must be noticed.
+"""Noticing a change in the Python values that are built into a kernel.
 
-Watched are the globals and closure variables of the body and of the functions that it reaches,
-what lists, dicts and arrays among them hold, and any attribute whose name that code uses.
+There is one rule: the code that ran is watched, with every variable, attribute and item that it
+names. An expression such as ``config.gains["x"]`` is followed step by step. The object at its end
+*escapes*, as in a compiler's escape analysis: a local variable may now hold it. So all its items
+are watched, and so is any of its attributes that the code reads from a local variable.
 """
 
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable
 from functools import partial
-from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
+from types import FunctionType
 from typing import Any
 
-import numpy as np
+import torch
 from torch import Tensor
 
-from .errors import is_library_code
-from .fused import FusedFunction
+from ...backends.torch_internals import metadata_of, values_of
+from . import static
+from .errors import FuseError
+from .reads import Call, Calls, Read, reads_of
+from .static import ABSENT, Reader, is_a
 
-_ABSENT = object()
-_PLAIN = (int, float, complex, str, bytes, type(None), range)
-_CONTAINERS = (tuple, list, dict, set, deque, MappingProxyType)
-# Methods that code calls without naming them.
-_IMPLICIT = {
-    "forward",
-    *(f"__{name}__" for name in ["call", "getitem", "iter", "len", "contains", "bool"]),
-}
-_SETTLED_PACKAGES = {"torch", "torchlie", "numpy", *sys.stdlib_module_names} - {"__main__"}
+# The caches of these modules change all the time, and have no bearing on a result.
+_MACHINERY = ("torchlie.autograd.", "torchlie.backends.")
+_WRITES = ("append", "appendleft", "extend", "add")
+_READS_OF_VALUES = ("tolist", "numpy")  # No dispatch mode sees these methods of a tensor.
 
 
 class Watch:
-    def __init__(self, body: Callable[..., Any], constants: dict[str, Any]) -> None:
-        self._checks: list[tuple[str, Callable[[], Any], Any]] = []
-        self._names: set[str] = {*_IMPLICIT}
-        self._strings: set[str] = set()  # names that getattr and hasattr may be given
-        self._tensors: list[tuple[str, Tensor]] = []
-        self._seen: dict[int, Any] = {}
-        self._holders: list[tuple[str, Any, set[str]]] = []  # with the attributes looked at
-        for name, value in {"the function": body, **constants}.items():
-            self._visit(name, value)
-        while any(self._names - done for _, _, done in self._holders):
-            for path, holder, done in self._holders.copy():
-                self._visit_attributes(path, holder, done)
-        for path, tensor in self._tensors:  # only its shape, or a list of it, can have been used
-            read = _count_of_changes if self._names & {"tolist", "numpy"} else Tensor.size
-            self._checks.append((path, partial(read, tensor), read(tensor)))
+    """The values that one recording depends on. Calling it raises if one has changed."""
+
+    def __init__(
+        self,
+        label: str,
+        roots: dict[str, Any],
+        calls: Calls,
+        tensors: Iterable[Tensor],
+        nested: Iterable["Watch"],
+    ) -> None:
+        """``roots`` are the body and its keywords, and ``tensors`` those whose values it used.
+
+        ``nested`` are the watches of the fused functions that it called.
+        """
+        search = _Search(roots, calls, tensors)
+        for watch in nested:
+            search.checks |= watch._checks
+            search.used |= watch._used
+        self._label, self._checks, self._used = label, search.checks, search.used
         self.is_needed = bool(self._checks)
-        del self._names, self._strings, self._tensors, self._seen, self._holders
 
     def change(self) -> str | None:
-        """The name of something that is no longer what it was."""
-        for name, read, before in self._checks:
-            now = read()
-            if now is not before and not _is_equal(now, before):
+        """Name something that is no longer what it was, if there is any."""
+        for name, read, before in self._checks.values():
+            if (now := read()) is not before and not self._is_same(now, before):
                 return name
         return None
 
-    def _watch(self, name: str, read: Callable[[], Any]) -> None:
-        value = read()
-        if not _is_settled(value):
-            self._checks.append((name, read, value))
-            self._visit(name, value)
-
-    def _visit(self, path: str, value: Any) -> None:
-        if (
-            value is _ABSENT
-            or isinstance(value, _PLAIN)
-            or id(value) in self._seen
-            or _is_settled(value)
-        ):
-            return
-        self._seen[id(value)] = value
-        if isinstance(value, FusedFunction | staticmethod | classmethod):
-            self._visit(path, value.__wrapped__)
-        elif isinstance(value, FunctionType):
-            self._visit_function(value)
-        elif isinstance(value, MethodType):
-            self._visit(path, (value.__func__, value.__self__))
-        elif isinstance(value, partial):
-            self._visit(path, (value.func, value.args, value.keywords))
-        elif isinstance(value, np.ndarray):
-            self._checks.append((path, value.tobytes, value.tobytes()))
-        elif isinstance(value, Tensor):
-            self._tensors.append((path, value))
-        elif isinstance(value, _CONTAINERS):
-            if not isinstance(value, tuple):
-                self._checks.append((path, partial(_contents, value), _contents(value)))
-            for item in _contents(value):
-                self._visit(f"{path}[...]", item)
-        else:
-            self._holders.append((path, value, set()))
-            if isinstance(value, type):
-                self._visit(path, value.__init__)  # type: ignore[misc]
-
-    def _visit_function(self, function: FunctionType) -> None:
-        code = function.__code__
-        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            self._watch(name, partial(_cell_contents, cell))
-        names = {name for each in _codes_in(code) for name in each.co_names}
-        if "." in function.__qualname__ or not is_library_code(code):
-            self._names |= names  # a library's method reads its object's settings
-        if not is_library_code(code):
-            if names & {"getattr", "hasattr"}:
-                constants = (x for each in _codes_in(code) for x in each.co_consts)
-                self._strings |= {x for x in constants if isinstance(x, str)}
-                self._names |= self._strings
-            for name in sorted(names & sys.modules.keys()):  # it may import them itself
-                self._visit(name, sys.modules[name])
-            for name in sorted(names & function.__globals__.keys()):
-                self._watch(name, partial(function.__globals__.get, name, _ABSENT))
-            self._visit(
-                "a default", (function.__defaults__, *(function.__kwdefaults__ or {}).values())
+    def __call__(self) -> None:
+        if name := self.change():
+            raise FuseError(
+                f"{self._label} reads {name}, which has changed since this graph was compiled. "
+                "Pass it as an argument, or call torch.compiler.reset()"
             )
 
-    def _visit_attributes(self, path: str, holder: Any, done: set[str]) -> None:
-        for name in sorted(self._names - done):
-            done.add(name)
-            classes = (holder if isinstance(holder, type) else type(holder)).__mro__
-            members = [vars(each)[name] for each in classes if name in vars(each)]
-            for member in members:  # all of them, for super()
-                if isinstance(member, property | FunctionType):
-                    self._visit(path, getattr(member, "fget", member))
-            if members and isinstance(members[0], property):  # it may give a new object each time
-                continue
-            read = partial(_attribute, holder, name)
-            if isinstance(value := read(), MethodType):
-                self._visit(path, value)
-            elif value is read() and (value is not _ABSENT or name in self._strings):
-                self._watch(f"{path}.{name}", read)
+    def _is_same(self, now: Any, before: Any) -> bool:
+        kind = type(before)
+        if type(now) is not kind:
+            return False
+        if kind is tuple:
+            return len(now) == len(before) and all(
+                a is b or self._is_same(a, b) for a, b in zip(now, before, strict=True)
+            )
+        if kind is float or kind is complex:  # NaN is itself, and -0.0 is not 0.0.
+            return repr(now) == repr(before)
+        if issubclass(kind, Tensor):
+            return id(before) not in self._used and metadata_of(now) == metadata_of(before)
+        return static.is_plain(before) and now == before
 
 
-def _attribute(holder: Any, name: str) -> Any:
-    try:
-        return getattr(holder, name)
-    except Exception:  # configs raise KeyError and the like
-        return _ABSENT
+class _Search:
+    """A walk over stored references. It creates no objects to walk over, so it ends."""
 
+    def __init__(self, roots: dict[str, Any], calls: Calls, tensors: Iterable[Tensor]) -> None:
+        self.checks: dict[Any, tuple[str, Reader, Any]] = {}  # by the place that is read
+        self.used: set[int] = set()  # the tensors of which more than the shape matters
+        self._ran = {id(call.code) for call in calls.values()}
+        self._receivers = set().union(*(call.receivers for call in calls.values()))
+        self._escaped: dict[int, tuple[str, Any]] = {}
+        self._local_reads: set[Read] = set()
+        self._library_calls: list[Call] = []
+        self._pending: deque[tuple[str, Any, Read]] = deque()
+        self._read_from_any(Read("attribute", ("__wrapped__",)))  # Decorators in C name nothing.
+        for call in calls.values():
+            self._start_at(call)
+        for name, value in roots.items():
+            self._go_on(name, value)
+        while self._pending:
+            name, value, read = self._pending.popleft()
+            if not read.steps:
+                self._escape(name, value)
+            elif type(read.steps[0]) is tuple:
+                self._follow_item(name, value, read)
+            else:
+                self._follow_attribute(name, value, read)
+        for tensor in tensors:
+            self._use(self._escaped.get(id(tensor), ("a tensor from outside",))[0], tensor)
 
-def _is_settled(value: Any) -> bool:
-    """Whether it is a library's module, class or function, which nobody changes."""
-    if isinstance(value, ModuleType):
-        return value.__name__.partition(".")[0] in _SETTLED_PACKAGES
-    return isinstance(value, type) and value.__module__.partition(".")[0] in _SETTLED_PACKAGES
+    def _watch(self, name: str, place: Any, reader: Reader) -> Any:
+        if place not in self.checks:
+            self.checks[place] = name, reader, reader()
+        return self.checks[place][2]
 
+    def _use(self, name: str, tensor: Tensor) -> None:
+        self.used.add(id(tensor))
+        self._watch(name, (id(tensor), "<values>"), partial(values_of, tensor))
 
-def _codes_in(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _codes_in(constant)
+    def _go_on(self, name: str, value: Any, read: Read | None = None) -> None:
+        """``value`` is what the first step of ``read`` gave. With no step left, it escapes."""
+        if not (static.is_plain(value) or static.is_fixed(value)):
+            rest = Read("global", read.steps[1:], read.is_called) if read else Read("global", ())
+            self._pending.append((name, value, rest))
 
+    def _start_at(self, call: Call) -> None:
+        module = dict.get(call.namespace, "__name__")
+        if static.is_library_name(module):  # Its methods read the settings of their own object.
+            if not module.startswith(_MACHINERY):  # type: ignore[union-attr]
+                self._library_calls.append(call)
+            return
+        self._watch("torch's default dtype", "<dtype>", torch.get_default_dtype)
+        for read in reads_of(call.code, self._ran):
+            if read.scope == "attribute":
+                self._read_from_any(read)
+            elif read.scope == "global":
+                name = read.steps[0]
+                reader = partial(dict.get, call.namespace, name, ABSENT)
+                self._go_on(name, self._watch(name, (id(call.namespace), (name,)), reader), read)
+            elif read.scope == "import":
+                for name in _modules_meant(read.steps[0], dict.get(call.namespace, "__package__")):
+                    self._go_on(name, sys.modules.get(name))
 
-def _cell_contents(cell: Any) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return _ABSENT
+    def _read_from_any(self, read: Read) -> None:
+        steps = read.steps
+        while steps and type(steps[0]) is tuple:  # The items of what has escaped have too.
+            steps = steps[1:]
+        read = read._replace(scope="attribute", steps=steps)
+        if steps and read not in self._local_reads:
+            self._local_reads.add(read)
+            self._pending += [(*each, read) for each in self._escaped.values()]
 
+    def _give_up_following(self, name: str, holder: Any, read: Read) -> None:
+        """Code computes the next step, from what it reads of ``holder`` or elsewhere."""
+        self._go_on(name, holder)
+        self._read_from_any(Read("attribute", read.steps[1:], read.is_called))
 
-def _contents(container: Any) -> tuple[Any, ...]:
-    is_mapping = isinstance(container, dict | MappingProxyType)
-    return (*container, *container.values()) if is_mapping else (*container,)
+    def _follow_item(self, name: str, holder: Any, read: Read) -> None:
+        [key] = step = read.steps[0]
+        reader, path = static.item(holder, key), f"{name}[{key!r}]"
+        value = self._watch(path, (id(holder), step), reader) if reader else ABSENT
+        if value is ABSENT:
+            self._give_up_following(name, holder, read)
+        self._go_on(path, value, read)
 
+    def _follow_attribute(self, name: str, holder: Any, read: Read) -> None:
+        step, path = read.steps[0], f"{name}.{read.steps[0]}"
+        places = [(reader, cls, reader()) for reader, cls in static.attribute(holder, step)]
+        found = [(cls, value) for _, cls, value in places if value is not ABSENT]
+        if step in _WRITES and found and static.contents(holder) and static.is_fixed(found[0][0]):
+            return
+        if step in _READS_OF_VALUES and is_a(holder, Tensor):
+            self._use(name, holder)
+        if self._is_computed(holder, step, found):
+            self._give_up_following(name, holder, read)
+        if not found and read.scope == "attribute" and not read.may_be_absent:
+            return
+        is_data = not any(callable(value) or _is_descriptor(value) for _, value in found)
+        if found and is_data and read.is_called and len(read.steps) == 1:
+            return  # The `log` of x.log() is not this object's list of that name.
+        if is_a(holder, Tensor) and all(static.is_fixed(cls) for cls, _ in found):
+            return  # It may be replaced by another of its shape.
+        self.used.add(id(holder))
+        if not static.is_fixed(type(holder)):
+            self._watch(f"the class of {name}", (id(holder), "<class>"), partial(type, holder))
+        for index, (reader, cls, value) in enumerate(places):
+            if not static.is_fixed(cls):
+                self._watch(
+                    path, (id(cls), step) if cls is not None else (id(holder), step, index), reader
+                )
+            self._go_on(path, value, read)
 
-def _count_of_changes(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
-
-
-def _is_equal(a: Any, b: Any) -> bool:
-    if type(a) is not type(b):
-        return False
-    if isinstance(a, tuple):
-        return len(a) == len(b) and all(
-            x is y or _is_equal(x, y) for x, y in zip(a, b, strict=True)
+    def _is_computed(self, holder: Any, step: str, found: list[tuple[type | None, Any]]) -> bool:
+        """Tell whether a descriptor or a hook gives the attribute that is stored as ``found``."""
+        if any(cls is not None and _is_descriptor(value) for cls, value in found):
+            return True
+        hooks = [] if found else [read() for read, _ in static.attribute(holder, "__getattr__")]
+        if type(hook := static.member(type(holder), "__getattribute__")) is FunctionType:
+            hooks.append(hook)
+        # Of a hook in Python that takes (self, name), it is known what it was asked for.
+        return any(
+            (id(holder), step) in self._receivers
+            if type(hook) is FunctionType and hook.__code__.co_argcount > 1
+            else hook is not ABSENT
+            for hook in hooks
         )
-    return isinstance(a, _PLAIN) and a == b
+
+    def _escape(self, name: str, value: Any) -> None:
+        if id(value) in self._escaped:
+            return
+        self._escaped[id(value)] = name, value
+        self._pending += [(name, value, read) for read in self._local_reads]
+        reader = static.contents(value)
+        items = self._watch(name, (id(value), "<items>"), reader) if reader else ()
+        for each in (*items, *static.wrapped(value)):
+            self._go_on(f"{name}[...]" if reader else name, each)
+        if is_a(value, Tensor):
+            self._watch(name, (id(value), "<shape>"), partial(metadata_of, value))
+        if type(value) is FunctionType and self._has_run(value):
+            self._enter(value)
+        for call in self._library_calls:
+            if id(value) in call.receivers:
+                for read in reads_of(call.code, self._ran):
+                    if read.scope == "attribute":
+                        self._pending.append((name, value, read._replace(may_be_absent=False)))
+        # Operators and libraries call methods that the user's code does not name.
+        for cls in static.classes_of(value):
+            if not static.is_fixed(cls):
+                for key, method in [*static.members_of(cls).items()]:
+                    if any(map(self._has_run, (method, *static.wrapped(method)))):
+                        self._pending.append((name, value, Read("attribute", (key,))))
+
+    def _has_run(self, value: Any) -> bool:
+        return type(value) is FunctionType and id(value.__code__) in self._ran
+
+    def _enter(self, function: FunctionType) -> None:
+        code = function.__code__
+        if not static.is_library_name(dict.get(function.__globals__, "__name__")):
+            for part in ("__code__", "__defaults__", "__kwdefaults__"):
+                if (reader := partial(getattr, function, part))():
+                    name = f"{function.__name__}.{part}"
+                    self._go_on(name, self._watch(name, (id(function), part), reader))
+        cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+        for read in reads_of(code, self._ran) if cells else ():
+            if read.scope == "closure":
+                name, cell = read.steps[0], cells[read.steps[0]]
+                reader = partial(static.or_absent, getattr, cell, "cell_contents")
+                self._go_on(name, self._watch(name, id(cell), reader), read)
+
+
+def _is_descriptor(value: Any) -> bool:
+    return static.member(type(value), "__get__") is not ABSENT
+
+
+def _modules_meant(name: str, package: str | None) -> list[str]:
+    """List the modules that an import of ``name`` may bind, be it absolute or relative."""
+    parents = package.split(".") if package else []
+    relative = (".".join([*parents[:n], name]).rstrip(".") for n in range(len(parents) + 1))
+    return [name.partition(".")[0], *relative]

@@ -1,0 +1,118 @@
+"""Which Python code runs inside a body, and which variables that code reads."""
+
+import dis
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import CodeType, FrameType
+from typing import Any, Literal, NamedTuple
+
+_CONSTANTS = ("LOAD_CONST", "LOAD_SMALL_INT")
+_COPIES = ("COPY", "DUP_TOP", "DUP_TOP_TWO", "EXTENDED_ARG", "NOP")
+# Code that mentions one of these may name attributes by strings, and ask for absent ones.
+_REFLECTION = {"getattr", "hasattr", "attrgetter", "vars", "__dict__", "AttributeError"}
+
+
+class Call(NamedTuple):
+    code: CodeType
+    namespace: dict[str, Any]  # its globals
+    # The ids of its first arguments, also paired with a second one that may be an attribute's name.
+    receivers: set[int | tuple[int, str]]
+
+
+class Calls(dict[tuple[int, int], Call]):
+    """A profile function that collects the code that is called."""
+
+    def __call__(self, frame: FrameType, event: str, _: Any) -> None:
+        if event == "call":
+            code, namespace = frame.f_code, frame.f_globals
+            call = self.setdefault((id(code), id(namespace)), Call(code, namespace, set()))
+            if arguments := [*map(frame.f_locals.get, code.co_varnames[: code.co_argcount])]:
+                call.receivers.add(receiver := id(arguments[0]))
+                call.receivers.update((receiver, x) for x in arguments[1:2] if type(x) is str)
+
+
+@contextmanager
+def noting(calls: Calls | None) -> Iterator[None]:
+    """Collect this thread's calls in ``calls``, or with None pause an enclosing collection."""
+    # A profiler written in C cannot be put back, so beside one the trace function serves.
+    is_free = sys.getprofile() is None or type(sys.getprofile()) is Calls
+    get, install = (sys.getprofile, sys.setprofile) if is_free else (sys.gettrace, sys.settrace)
+    before = get()
+    if calls is None and type(before) is not Calls:
+        yield
+        return
+    install(calls)
+    try:
+        yield
+    finally:
+        install(before)
+
+
+class Read(NamedTuple):
+    """An expression such as ``config.gains["x"]``, whose steps are "config", "gains" and ("x",).
+
+    The first step is looked up in ``scope``. It is an attribute where the expression starts at a
+    local variable or at a result, which could be any object.
+    """
+
+    scope: Literal["global", "closure", "import", "attribute"]
+    steps: tuple[Any, ...]
+    is_called: bool = False
+    may_be_absent: bool = False
+
+
+def reads_of(code: CodeType, ran: set[int]) -> Iterator[Read]:
+    """Yield what ``code`` reads, with the functions defined in it whose code's id is in ``ran``."""
+    is_reflective = not _REFLECTION.isdisjoint(code.co_names)
+    reads = [*_expressions(code)]
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType) and id(constant) in ran:
+            reads += reads_of(constant, ran)
+        elif (
+            is_reflective and isinstance(constant, str) and constant.replace(".", "").isidentifier()
+        ):
+            reads.append(Read("attribute", tuple(constant.split("."))))
+    for read in reads:
+        if read.scope == "closure" and read.steps[0] not in code.co_freevars:  # a local variable
+            read = read._replace(scope="attribute", steps=read.steps[1:])
+        yield read._replace(may_be_absent=True) if is_reflective else read
+
+
+def _expressions(code: CodeType) -> Iterator[Read]:
+    """An instruction that is not known here ends an expression, so more is watched, never less."""
+    instructions = [
+        each
+        for each in dis.get_instructions(code)
+        if each.is_jump_target or each.opname not in _COPIES
+    ]
+    read = nothing = Read("attribute", ())
+    while instructions:
+        this = instructions.pop(0)
+        name = this.opname
+        if this.is_jump_target:  # The value may come from the other branch.
+            yield read
+            read = nothing
+        if name in _CONSTANTS and instructions and not (use := instructions[0]).is_jump_target:
+            operator = use.argrepr if use.opname == "BINARY_OP" else use.opname
+            if operator in ("BINARY_SUBSCR", "[]"):
+                read = read._replace(steps=(*read.steps, (this.argval,)))
+                del instructions[0]
+                continue
+            if operator in ("STORE_SUBSCR", "INPLACE_ADD", "+="):  # It only writes or counts.
+                read = nothing
+        if name in ("LOAD_ATTR", "LOAD_METHOD"):
+            is_called = name == "LOAD_METHOD" or "NULL|self" in this.argrepr
+            read = Read(read.scope, (*read.steps, this.argval), is_called)
+            continue
+        yield read
+        if name in ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"):
+            read = Read("global", (this.argval,))
+        elif name.startswith("LOAD") and name.endswith("DEREF"):
+            read = Read("closure", (this.argval,))
+        elif name == "IMPORT_NAME":
+            read = Read("import", (this.argval,))
+        elif this.opcode in dis.hasname and not name.startswith(("STORE", "DELETE")):
+            read = Read("attribute", (this.argval,))
+        else:
+            read = nothing
