@@ -132,7 +132,7 @@ def test_a_fused_method_is_copied_with_its_module_and_not_recorded_anew_as_that_
 
 SOURCE = """
 import collections, dataclasses, functools, operator, types, torch, torchlie
-K = 2.0
+K, zero = 2.0, 0.0
 def helper(x, k=2.0, *, c=0.0): return k * x + c
 def other(x, k=2.0, *, c=0.0): return 7 * x
 class Base:
@@ -227,6 +227,7 @@ inner(torch.ones(3, dtype=torch.float64))
         ("x * get('k')", "plain['k'] = 3.0"),
         ("x * len(plain)", "plain['new'] = 3.0"),
         ("x * next(iter(ordered.values()))", "ordered.move_to_end('a')"),
+        ("x / zero", "zero = -0.0"),
         ("x * group.dof", "group = torchlie.SE3"),
         ("net(x)", "net.act.negative_slope = 0.5"),
         ("net(x)", "net.act = torch.nn.Tanh()"),
@@ -335,7 +336,7 @@ def test_the_watch_runs_none_of_the_users_code():
 class Trainer(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.config, self.stats = SimpleNamespace(step=0.5), {"gain": 2.0, "calls": 0}
+        self.config, self.stats = SimpleNamespace(step=0.5), {"gain": np.float64(2), "calls": 0}
         self.step, self.runs, self.log, self.sum = 0, 0, [], 0.0
         self.act, self.weight = torch.nn.Tanh(), torch.nn.Parameter(torch.ones(3))
         self.register_buffer("mean", torch.zeros(3))
@@ -364,7 +365,7 @@ def test_counters_logs_and_tensors_that_give_only_a_shape_cause_no_recording():
             trainer.mean + 1,
         )
         trainer.weight.detach().add_(1)
-        trainer.config.step = float("0.5")
+        trainer.config.step, trainer.stats["gain"] = float("0.5"), np.float64(2)
     assert recordings(fused) == 1
 
 
@@ -372,6 +373,9 @@ def test_the_librarys_own_functions_watch_nothing():
     poses, points = SE3.random(2, dtype=F64), torch.rand(2, 3, dtype=F64)
     torchlie.cameras.project(points, torch.eye(3, dtype=F64))
     torchlie.distributions.IsotropicGaussian(SO3.random(dtype=F64), 0.5).log_prob(poses[:, :3, :3])
+    torchlie.optim.solve_pnp(
+        torch.rand(6, 3, dtype=F64), torch.rand(6, 2, dtype=F64), torch.eye(3, dtype=F64)
+    )
     versions = [
         version
         for function in torchlie.autograd.fuse.fused.FUNCTIONS.values()

@@ -38,7 +38,7 @@ def noting(calls: Calls | None) -> Iterator[None]:
     # A profiler written in C cannot be put back, so beside one the trace function serves.
     is_free = sys.getprofile() is None or type(sys.getprofile()) is Calls
     get, install = (sys.getprofile, sys.setprofile) if is_free else (sys.gettrace, sys.settrace)
-    before = get()
+    before: Any = get()
     if calls is None and type(before) is not Calls:
         yield
         return

@@ -25,7 +25,7 @@ _DESCRIPTORS_IN_C = (types.GetSetDescriptorType, types.MemberDescriptorType)
 _WRAPPERS = (
     *(tuple, frozenset, partial, property, staticmethod, classmethod),
     *(types.MethodType, types.BuiltinMethodType, types.MethodWrapperType, types.MappingProxyType),
-    *(type(view) for view in ({}.keys(), {}.values(), {}.items())),
+    *(type({}.keys()), type({}.values()), type({}.items())),
 )
 
 
@@ -33,7 +33,7 @@ def _items(mapping: dict[Any, Any]) -> tuple[Any, ...]:
     items = (*dict.keys(mapping), *dict.values(mapping))
     # An OrderedDict keeps its order apart, and hashes its keys to give it.
     if is_a(mapping, OrderedDict) and all(map(is_plain, dict.keys(mapping))):
-        return (*items, *OrderedDict.__iter__(mapping))  # type: ignore[arg-type]
+        return (*items, *OrderedDict.__iter__(mapping))
     return items
 
 
@@ -48,6 +48,7 @@ _CONTENTS: dict[type, Callable[[Any], tuple[Any, ...]]] = {
     ContextVar: lambda x: (x.get(ABSENT),),
 }
 _PLAIN = {*map(id, (bool, int, float, complex, str, bytes, range, type(None), object))}
+_PLAIN |= {id(np.dtype(code).type) for code in "?bhilqBHILQefd"}
 
 mro_of, members_of, _flags_of, _name_of = (
     vars(type)[name].__get__ for name in ("__mro__", "__dict__", "__flags__", "__name__")
@@ -64,7 +65,10 @@ def is_plain(value: Any) -> bool:
 
 
 def is_library_name(module: Any) -> bool:
-    return type(module) is str and module.partition(".")[0] in _LIBRARIES
+    """Tell whether a module's name is a library's. A named tuple's constructor has its own."""
+    return type(module) is str and (
+        module.partition(".")[0] in _LIBRARIES or module.startswith("namedtuple_")
+    )
 
 
 def is_fixed(value: Any) -> bool:

@@ -72,11 +72,12 @@ class Watch:
             return len(now) == len(before) and all(
                 a is b or self._is_same(a, b) for a, b in zip(now, before, strict=True)
             )
-        if kind is float or kind is complex:  # NaN is itself, and -0.0 is not 0.0.
-            return repr(now) == repr(before)
         if issubclass(kind, Tensor):
             return id(before) not in self._used and metadata_of(now) == metadata_of(before)
-        return static.is_plain(before) and now == before
+        if not static.is_plain(before):
+            return False
+        # NaN is the same as itself, and -0.0 is not the same as 0.0.
+        return repr(now) == repr(before) if now != now or not now else bool(now == before)
 
 
 class _Search:
