@@ -261,7 +261,7 @@ def _undistorted(target: Tensor, distortion: Tensor, model: Model) -> tuple[Tens
     doublet). Every pixel has a spurious solution beside it, so the branch is chosen on a model
     with its poles smoothed away, and only then refined on the true one.
     """
-    settings = {"count": len(distortion), "model": model}
+    settings: dict[str, Any] = {"count": len(distortion), "model": model}
     goal, lens = target.detach(), distortion.detach()
     denominator = [*lens[_DENOMINATOR]]
     step = goal / goal.norm().clamp(min=1)
