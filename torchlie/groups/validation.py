@@ -27,12 +27,8 @@ def first_fault(group: type[LieGroup], a: Tensor, tolerance: float | None = None
     if a.is_meta:
         return None
     a, dim = widened(a.detach()), group.dim
-    rotation = group._rotation_part(a)
-    eye = torch.eye(group.matrix_size, dtype=a.dtype, device=a.device)
-    gram = (rotation.unsqueeze(-1) * rotation.unsqueeze(-2)).sum(-3)
-    skew = (gram - eye[:dim, :dim]).abs().amax((-2, -1))
-    determinant = _determinant(rotation)
-    bottom = (a[..., dim:, :] - eye[dim : a.shape[-2]]).abs().sum((-2, -1))
+    gram_error, determinant, bottom = _deviations(group, a)
+    skew = gram_error.abs().amax((-2, -1))
     not_finite = (~a.isfinite()).sum((-2, -1))
 
     checks = [
@@ -56,6 +52,38 @@ def first_fault(group: type[LieGroup], a: Tensor, tolerance: float | None = None
     *index, check = failures[0].tolist()
     _, size, cause = checks[check]
     return Fault(tuple(index), cause.format(size[tuple(index)].item()))
+
+
+def is_another_group(group: type[LieGroup], a: Tensor, precision: torch.dtype) -> Tensor:
+    """Tell which sets of matrices (..., N, n, n) are further from the group than rounding explains.
+
+    ``precision`` is the dtype that the matrices were stored in. Rotations from a file may have as
+    few as two decimals, but rounding neither fills the last row nor scales all axes alike. So even
+    a slight rotation in SO3 is told from SE2, and a slight scale in Sim3 from SE3. A matrix that
+    holds NaN is passed over.
+    """
+    if a.shape[-3] == 0:
+        return a.new_zeros(a.shape[:-3], dtype=torch.bool)
+    tolerance = max(1e-3, 4 * torch.finfo(precision).eps)
+    gram_error, determinant, bottom = _deviations(group, widened(a.detach()))
+    gram_error = gram_error.nan_to_num(0, 0, 0)
+    is_wrong = (bottom > tolerance) | (determinant < 0)
+    is_wrong |= gram_error.abs().amax((-2, -1)) > max(tolerance, ROUNDING_TOLERANCE)
+    if group.dim == 2:  # A rounded rotation of the plane does scale both axes alike.
+        return is_wrong.any(-1)
+    stretch = gram_error.diagonal(0, -2, -1).mean(-1, keepdim=True)
+    shear = (gram_error - stretch.expand(gram_error.shape[:-1]).diag_embed()).abs()
+    is_scaled = stretch.abs().amax((-2, -1)) > tolerance + 8 * shear.amax((-3, -2, -1))
+    return is_wrong.any(-1) | is_scaled
+
+
+def _deviations(group: type[LieGroup], a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return ``RᵀR - I`` and ``det R`` of the rotations R, and the error of the last rows."""
+    rotation, dim = group._rotation_part(a), group.dim
+    eye = torch.eye(group.matrix_size, dtype=a.dtype, device=a.device)
+    gram = (rotation.unsqueeze(-1) * rotation.unsqueeze(-2)).sum(-3)
+    bottom = (a[..., dim:, :] - eye[dim : a.shape[-2]]).abs().sum((-2, -1))
+    return gram - eye[:dim, :dim], _determinant(rotation), bottom
 
 
 def _determinant(m: Tensor) -> Tensor:

@@ -4,7 +4,8 @@ from .g2o import read_g2o, write_g2o
 from .losses import Cauchy, Huber
 from .pnp import PnPSolution, solve_pnp
 from .pose_graph import PoseGraph, PoseGraphSolution, optimize_pose_graph
-from .solving import Solution, solve
+from .solution import Solution
+from .solving import solve
 from .terms import Term, Variable
 
 __all__ = [

@@ -1,104 +1,137 @@
-"""The gradient of a solution, from the condition that it meets and not from the way there.
+"""The gradient of a solution, by the implicit function theorem.
 
-At a minimum the cost's gradient g(x, θ) is zero, so ``dx = -H⁻¹ (∂g/∂θ) dθ`` with H the Hessian.
-The Gauss-Newton matrix is H only if the residuals vanish. So H is applied exactly, by autograd,
-in conjugate gradients that the Gauss-Newton matrix preconditions.
+At a minimum the cost's gradient g(x, θ) is zero, so ``dx = -H⁻¹ (∂g/∂θ) dθ`` with H the Hessian
+(Gould and others, "On differentiating parameterized argmin and argmax problems", 2016). The
+Gauss-Newton matrix is H only if the residuals vanish. So H is applied exactly, by autograd, in
+conjugate gradients that the Gauss-Newton matrix preconditions.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .levenberg import LEAST_DAMPING, Outcome
-from .problem import Problem
+from .levenberg import Outcome
+from .observability import Observability, without_free_directions
+from .problem import Linearisation, Problem
+from .step_control import MIN_DAMPING
 
-_MOST_PRODUCTS = 500
-_PATIENCE = 25  # products without progress
+_MAX_CG_ITERATIONS = 500
+_MAX_CG_ITERATIONS_WITHOUT_PROGRESS = 25
 
 
-class AtTheMinimum(torch.autograd.Function):
-    """Gives the values and costs of an outcome as functions of the initial values and the data."""
+class _Minimum(NamedTuple):
+    """What the backward pass needs of P solved problems."""
+
+    problem: Problem
+    values: Sequence[Tensor]
+    determined: Sequence[Tensor]
+    linearisation: Linearisation
+    damping: Tensor
+
+    def select(self, problems: Tensor) -> "_Minimum":
+        return _Minimum(
+            self.problem.select(problems),
+            [x[problems] for x in self.values],
+            [x[problems] for x in self.determined],
+            self.linearisation.select(problems),
+            self.damping[problems],
+        )
+
+
+class ImplicitGradient(torch.autograd.Function):
+    """Gives an outcome's values and costs as functions of the initial values and the data."""
 
     @staticmethod
     def forward(
         ctx: Any,
         problem: Problem,
         outcome: Outcome,
-        is_sound: Tensor,
+        observability: Observability,
         accuracy: float,
-        *inputs: Tensor,
+        *initial_values_and_data: Tensor,
     ) -> tuple[Tensor, ...]:
-        ctx.problem, ctx.accuracy = problem._replace(data=()), accuracy
-        data = inputs[len(outcome.values) :]
-        ctx.save_for_backward(is_sound, outcome.state, outcome.damping, *outcome.values, *data)
+        """Return each variable's values, and then the costs."""
+        ctx.problem, ctx.observability = problem._replace(data=()), observability
+        ctx.accuracy = accuracy
+        data = initial_values_and_data[len(outcome.values) :]
+        ctx.save_for_backward(outcome.linearisation.packed, outcome.damping, *outcome.values, *data)
         ctx.set_materialize_grads(False)
-        return *(value.clone() for value in outcome.values), outcome.state[:, -1].clone()
+        return *(value.clone() for value in outcome.values), outcome.linearisation.cost.clone()
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> Any:
+        """Return the gradients of the initial values and the data."""
         if torch.is_grad_enabled():
             raise RuntimeError("solve has no second derivatives; do not pass create_graph=True")
-        is_sound, state, damping, *saved = ctx.saved_tensors
-        wanted, count = ctx.needs_input_grad[4:], len(ctx.problem.groups)
+        packed, damping, *saved = ctx.saved_tensors
+        problem, (determined, is_regular, threshold) = ctx.problem, ctx.observability
+        wanted, count = ctx.needs_input_grad[4:], len(problem.groups)
         with torch.enable_grad():
             leaves = [x.detach().requires_grad_(w) for x, w in zip(saved, wanted, strict=True)]
-            problem, values = ctx.problem._replace(data=leaves[count:]), leaves[:count]
-            # Left out altogether, since even zero times their NaN would spoil what is shared.
-            if not is_sound.all():
-                sound = is_sound.nonzero()[:, 0]
-                problem = problem.only(sound)
-                values = [x[sound] for x in values]
-                state = state[sound]
-                damping = damping[sound]
-                cotangents = tuple(None if x is None else x[sound] for x in cotangents)
+            minimum = _Minimum(
+                problem._replace(data=leaves[count:]),
+                leaves[:count],
+                determined,
+                Linearisation(problem.structure, packed),
+                damping,
+            )
+            # The others are left out, since even zero times their NaN would spoil shared data.
+            if not is_regular.all():
+                regular = is_regular.nonzero()[:, 0]
+                minimum = minimum.select(regular)
+                cotangents = tuple(None if x is None else x[regular] for x in cotangents)
             targets = [leaf for leaf in leaves if leaf.requires_grad]
-            if len(state) and any(x is not None for x in cotangents):
-                found = _gradients(
-                    problem, values, state, damping, cotangents, targets, ctx.accuracy
-                )
+            if len(minimum.damping) and any(x is not None for x in cotangents):
+                found = _gradients(minimum, cotangents, targets, threshold, ctx.accuracy)
             else:
                 found = [*map(torch.zeros_like, targets)]
         remaining = iter(found)
         grads: list[Any] = [next(remaining) if is_wanted else None for is_wanted in wanted]
         for v, free in enumerate(problem.structure.free):
-            if wanted[v]:  # where a free element started does not matter
+            if wanted[v]:  # Where a free element started does not matter.
                 grads[v] = grads[v].masked_fill(free.view(-1, *[1] * (grads[v].dim() - 2)), 0)
         return None, None, None, None, *grads
 
 
 def _gradients(
-    problem: Problem,
-    values: Sequence[Tensor],
-    state: Tensor,
-    damping: Tensor,
+    minimum: _Minimum,
     cotangents: Sequence[Tensor | None],
     targets: Sequence[Tensor],
+    threshold: float,
     accuracy: float,
 ) -> Sequence[Tensor]:
-    step = state.new_zeros(len(state), problem.structure.n, requires_grad=True)
-    moved = problem.moved(values, step)
-    gradient, cost = problem.gradient_and_cost(moved)
-    given = [(x, c) for x, c in zip([*moved, cost], cotangents, strict=True) if c is not None]
-    outputs, weights = [x for x, _ in given], [c for _, c in given]
+    """Return the targets' gradients, from the cotangents of each variable and then of the cost."""
+    problem, values, determined, linearisation, damping = minimum
+    step = damping.new_zeros(len(damping), problem.structure.n, requires_grad=True)
+    moved = problem.retract(values, step)
+    is_all_determined = all(mask.all() for mask in determined)
+    gradient, cost = problem.gradient_and_cost(moved, None if is_all_determined else determined)
+    *value_cotangents, cost_cotangent = cotangents
+    outputs = [x for x, c in zip(moved, value_cotangents, strict=True) if c is not None]
+    grad_outputs = [c for c in value_cotangents if c is not None]
 
-    # The cost is stationary, so it passes nothing on through the values.
-    if any(cotangent is not None for cotangent in cotangents[:-1]) and problem.structure.n:
-        last = len(given) - (cotangents[-1] is not None)
-        [pull] = torch.autograd.grad(outputs[:last], step, weights[:last], retain_graph=True)
+    if outputs and problem.structure.n:
+        [in_tangent] = torch.autograd.grad(outputs, step, grad_outputs, retain_graph=True)
         with torch.no_grad():
-            diagonal = problem.diagonal(state)
-            added = damping.clamp(max=LEAST_DAMPING[state.dtype]).unsqueeze(1) * diagonal
-            solver = problem.factorise(state, diagonal + added)
+            damping = damping.clamp(max=MIN_DAMPING[damping.dtype])
+            solver = linearisation.factorise(linearisation.diagonal(), damping)
             multipliers = _conjugate_gradients(
                 lambda x: torch.autograd.grad(gradient, step, x, retain_graph=True)[0],
-                lambda x: solver(x.unsqueeze(-1)).squeeze(-1),
-                pull,
+                without_free_directions(
+                    lambda x: solver(x.unsqueeze(-1)).squeeze(-1),
+                    linearisation,
+                    determined,
+                    threshold,
+                ),
+                in_tangent,
                 accuracy,
             )
-        outputs, weights = [*outputs, gradient], [*weights, -multipliers]
-    return torch.autograd.grad(outputs, targets, weights, materialize_grads=True)
+        outputs, grad_outputs = [*outputs, gradient], [*grad_outputs, -multipliers]
+    if cost_cotangent is not None:  # The cost is stationary, so it needs no multipliers.
+        outputs, grad_outputs = [*outputs, cost], [*grad_outputs, cost_cotangent]
+    return torch.autograd.grad(outputs, targets, grad_outputs, materialize_grads=True)
 
 
 def _conjugate_gradients(
@@ -107,26 +140,28 @@ def _conjugate_gradients(
     b: Tensor,
     accuracy: float,
 ) -> Tensor:
-    """For each row of (P, n), the best estimate on the way.
+    """Solve ``multiply(x) = b`` for each row of (P, n), and return the best iterate on the way.
 
-    Along a gauge, or short of a minimum, there may be no solution. Then it is the preconditioner's.
+    Along a gauge, or short of a minimum, there may be no solution. The result is then the
+    preconditioner's. The method is algorithm 5.3 of Nocedal and Wright (2006).
     """
     direction = best = precondition(b)
-    x, residual, size = torch.zeros_like(b), b, (b * best).sum(1, keepdim=True)
-    least, enough, is_going, waited = size / 4, accuracy**2 * size, size > 0, 0
-    for _ in range(_MOST_PRODUCTS):
-        image = multiply(direction)
-        curvature = (direction * image).sum(1, keepdim=True)
-        is_going &= curvature > 0
-        length = (size / curvature).where(is_going, 0)
-        x, residual = x + length * direction, residual - length * image
-        corrected = precondition(residual)
-        size, before = (residual * corrected).sum(1, keepdim=True), size
-        is_best = size < least
-        best, least = x.where(is_best, best), size.where(is_best, least)
-        is_going &= size > enough
-        waited = 0 if is_best.any() else waited + 1
-        if waited > _PATIENCE or not is_going.any():
+    x, residual = torch.zeros_like(b), b
+    error = (b * best).sum(1, keepdim=True)  # the residual's squared norm, as preconditioned
+    best_error, target, is_running, stalled = error / 4, accuracy**2 * error, error > 0, 0
+    for _ in range(_MAX_CG_ITERATIONS):
+        product = multiply(direction)
+        curvature = (direction * product).sum(1, keepdim=True)
+        is_running &= curvature > 0
+        length = (error / curvature).where(is_running, 0)
+        x, residual = x + length * direction, residual - length * product
+        preconditioned = precondition(residual)
+        error, last_error = (residual * preconditioned).sum(1, keepdim=True), error
+        is_best = error < best_error
+        best, best_error = x.where(is_best, best), error.where(is_best, best_error)
+        is_running &= error > target
+        stalled = 0 if is_best.any() else stalled + 1
+        if stalled > _MAX_CG_ITERATIONS_WITHOUT_PROGRESS or not is_running.any():
             break
-        direction = (corrected + size / before * direction).where(is_going, 0)
+        direction = (preconditioned + error / last_error * direction).where(is_running, 0)
     return best

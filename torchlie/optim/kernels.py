@@ -1,6 +1,6 @@
 """A term's cost and its derivatives, fused with the user's residual."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,15 @@ class TermKernels:
         self.loss, self.size, self.is_weighted = term._loss, term._size, term._is_weighted
         self.argnums = _argnums(term)
         self.count = len(self.function.elements(**self.constants))
+        self.weight_position = self.count + bool(self.size) if self.is_weighted else None
+
+    @cached_property
+    def residual_size(self) -> int:
+        """How many entries one residual has."""
+        shapes = (x if isinstance(x, tuple) else x._shapes[0] for x in self.elements[: self.count])
+        empty = [torch.empty(0, *shape, dtype=torch.float64, device="cpu") for shape in shapes]
+        results = self.function(*empty, **self.constants)
+        return sum(r.shape[1:].numel() for r in _as_sequence(results))
 
     def _fused(self, body: Callable[..., Tensor]) -> FusedFunction:
         body.__name__ = self.function.__name__
@@ -107,4 +116,8 @@ def _argnums(term: Term) -> tuple[int, ...]:
 
 
 def _flat(results: Any) -> Tensor:
-    return torch.cat([r.flatten() for r in ([results] if isinstance(results, Tensor) else results)])
+    return torch.cat([result.flatten() for result in _as_sequence(results)])
+
+
+def _as_sequence(results: Any) -> Sequence[Tensor]:
+    return [results] if isinstance(results, Tensor) else results

@@ -1,4 +1,9 @@
-"""Levenberg-Marquardt, with its own damping and its own end for each problem of a batch."""
+"""Levenberg-Marquardt for a batch of problems, each with its own damping and its own end.
+
+A step solves ``(H + λ diag(H)) step = -g``, with H the Gauss-Newton matrix and g the gradient
+(Marquardt 1963). The damping λ follows the gain ratio, as in Madsen, Nielsen and Tingleff, "Methods
+for non-linear least squares problems" (2004), section 3.2.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,72 +12,44 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..autograd.fuse import fuse
 from .dense import Solver
-from .problem import Problem
+from .problem import Linearisation, Problem
+from .step_control import MIN_DAMPING, Damping, Tolerances, bfgs_step, judge_step
 
-# Dampings are shares of the diagonal. Most problems want plain Gauss-Newton steps, so that is the
-# start: only as much as keeps a free gauge from breaking the factorisation.
-LEAST_DAMPING = {torch.float64: 1e-12, torch.float32: 1e-5}
-_IN_THE_WAY = 1e-3  # a share of the gain; a long chain bends more easily than the least damping
-_NEARLY_THERE = 1e-2  # a share of the cost
-_A_RISE = 1e-9  # likewise: more than rounding
-_HIGHEST_RIDGE = 1e4
-_AFTER_A_FAILURE = 1e-4
-_HOPELESS = 1e20
-_ROUNDING = 16  # epsilons of a variable, by which it cannot be told apart
+# The next four are fractions of the cost. Short cuts wait until a step promises little.
+_MAX_DECREASE_FOR_REUSE = 1e-2
+_MAX_DECREASE_FOR_BFGS = 1e-3
+_MIN_NONMONOTONIC_RISE = 1e-9
+_MAX_NONMONOTONIC_RISE = 1e4
+_ROUNDING_EPSILONS = 16  # Values that differ by fewer machine epsilons count as equal.
 
 Progress = Callable[[int, Tensor], None]
 
 
 class Outcome(NamedTuple):
+    """Where each of P problems ended. Every tensor's first axis has length P."""
+
     values: list[Tensor]
-    state: Tensor
+    linearisation: Linearisation
     converged: Tensor
     iterations: Tensor
     damping: Tensor
 
 
-class Tolerances(NamedTuple):
-    """Shares of the cost that a step may still promise."""
+class _Trial(NamedTuple):
+    """A step (P, n), and the values and their linearisation at its end."""
 
-    converged: float
-    stop: float  # no larger: gradcheck needs more digits than anyone else
+    step: Tensor
+    values: list[Tensor]
+    linearisation: Linearisation
 
 
-@fuse((), (), 2, (), 2, (), ())
-def _judge(
-    cost: Tensor,
-    new_cost: Tensor,
-    gains: Tensor,
-    noise: Tensor,
-    control: Tensor,
-    enough: Tensor,
-    stop: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The next damping and its growth; and whether to take the step, to stop, and all is well.
+class _History(NamedTuple):
+    """The last iteration, for the BFGS update. Each is (P, n), and zero after a rejected step."""
 
-    ``gains`` are the parts, due to the gradient and to the damping, of the fall in cost that the
-    model predicts. ``noise`` is what rounding alone costs.
-    """
-    (damping, growth), gain = control, gains.sum()
-    blur = noise + 2 * (noise * cost).sqrt()
-    is_better = new_cost <= cost + blur
-    has_converged, is_done = (
-        gain.abs() * (1 + damping) <= torch.stack([enough, stop]) * cost + noise
-    )
-    quality = torch.where(gain > blur, (cost - new_cost) / gain, 1)
-    eased = damping * (1 - (2 * quality - 1) ** 3).clamp(0.1, 2)
-    least = damping.clamp(max=LEAST_DAMPING[cost.dtype])
-    is_hindered = (gains[1] > _IN_THE_WAY * gain) & ~has_converged & (damping == least)
-    eased = torch.where(is_hindered & (quality > 0.5), damping / 100, eased.maximum(least))
-    control = torch.where(
-        is_better,
-        torch.stack([eased, torch.full_like(growth, 2)]),
-        torch.stack([(damping * growth).clamp(min=_AFTER_A_FAILURE), 2 * growth]),
-    )
-    is_lost = ~cost.isfinite() | (damping > _HOPELESS)
-    return control, torch.stack([is_better & ~is_lost, is_done | is_lost, has_converged & ~is_lost])
+    step: Tensor
+    gradient: Tensor
+    gauss_newton_step: Tensor
 
 
 def minimise(
@@ -82,98 +59,176 @@ def minimise(
     tolerances: Tolerances,
     progress: Progress | None,
 ) -> Outcome:
-    values, state = [*values], problem.state(values)
-    count = len(state)
-    converged = state.new_zeros(count, dtype=torch.bool)
-    iterations = state.new_zeros(count, dtype=torch.int64)
-    control = state.new_tensor([LEAST_DAMPING[state.dtype], 2]).expand(count, 2)
-    result = Outcome(values, state, converged, iterations, control[:, 0].clone())
-    resolution, active = _resolution(problem, values, 1), torch.arange(count, device=state.device)
-    is_large = count == 1 and problem.structure.is_large
-    kept, last_gain = None, math.inf
-
+    """Iterate from ``values`` until every problem has finished or used up its iterations."""
+    minimiser = _Minimiser(problem, values, tolerances)
     for iteration in range(1, max_iterations + 1):
-        damping, diagonal, cost = control[:, :1], problem.diagonal(state), state[:, -1]
-        solver = kept or problem.factorise(state, (1 + damping) * diagonal)
-        step, tried, new_state = _step(problem, values, state, solver)
-        pulls = torch.stack([-problem.gradient(state), damping * diagonal * step], 1)
-        gains, noise = (step.unsqueeze(1) * pulls).sum(2) / 2, (diagonal * resolution).sum(1)
-        if is_large and kept is None and damping <= LEAST_DAMPING[state.dtype]:
-            tried, new_state = _over_the_ridge(problem, tried, new_state, damping, float(cost))
-        judged, verdict = _judge(cost, new_state[:, -1], gains, noise, control, *tolerances)
-        better, done, _ = verdict.sum(0).tolist()
-        control = judged if better or kept is None else control  # else the old factor is to blame
-        if is_large:  # factorising is most of a step, and near the end the last factor does as well
-            gain = float(gains.sum())
-            is_near = gain < min(_NEARLY_THERE * float(cost), last_gain / 10)
-            kept = solver if better and is_near and control[0, 0] == damping else None
-            last_gain = gain
-        if better < len(state):
-            worse = (~verdict[:, 0]).nonzero()[:, 0]
-            for new, old in zip([new_state, *tried], [state, *values], strict=True):
-                new[worse] = old[worse]
-        values, state = tried, new_state
-        if None in problem.groups:  # vectors have no size but that which they reach
-            resolution = resolution.maximum(_resolution(problem, values, 0))
+        finished = minimiser.iterate()
         if progress is not None:
-            progress(iteration, state[:, -1])
-        if not done and iteration < max_iterations:
-            continue
-        taken = torch.full_like(active, iteration)
-        latest = Outcome(values, state, verdict[:, 2], taken, control[:, 0].clone())
-        result = _updated(result, active, latest)
-        if done == len(state):
+            progress(iteration, minimiser.linearisation.cost)
+        minimiser.retire(finished | (iteration == max_iterations), iteration)
+        if not minimiser.is_running:
             break
-        going = (~verdict[:, 1]).nonzero()[:, 0]
-        problem, values = problem.only(going), [value[going] for value in values]
-        state, control, resolution, active = (
-            x[going] for x in (state, control, resolution, active)
+    return minimiser.outcome
+
+
+class _Minimiser:
+    """The state of the problems that are still running, and the outcome of the others."""
+
+    def __init__(self, problem: Problem, values: Sequence[Tensor], tolerances: Tolerances) -> None:
+        self.problem, self.values, self.tolerances = problem, [*values], tolerances
+        self.linearisation = problem.linearise(values)
+        cost = self.linearisation.cost
+        self.indices = torch.arange(len(cost), device=cost.device)  # in the whole batch
+        self.damping = Damping.initial(cost)
+        self.converged = torch.zeros_like(cost, dtype=torch.bool)
+        self.resolution = _squared_resolution(problem, values, size_of_zeros=1)
+        self.history: _History | None = None
+        self.is_running = True
+        self.outcome = self._current_outcome(iteration=0)
+
+        # For one large problem the factorisation is most of the time, so it is worth economising.
+        self.is_large = len(cost) == 1 and problem.structure.is_large
+        self.reusable_solver: Solver | None = None
+        self.last_decrease = math.inf
+
+    def iterate(self) -> Tensor:
+        """Try one step, keep it where it lowers the cost, and return who has finished, (P,)."""
+        current, damping = self.linearisation, self.damping
+        diagonal = current.diagonal()
+        solver = self.reusable_solver or current.factorise(diagonal, damping.value)
+        gauss_newton_step = _descent_step(solver, current)
+        decrease = -(gauss_newton_step * current.gradient).sum(1) / 2
+        step, decrease = self._accelerated(gauss_newton_step, decrease)
+        trial = self._trial(self.values, step)
+        if self.is_large and self.reusable_solver is None:
+            trial = self._nonmonotonic_steps(trial)
+
+        verdict = judge_step(
+            current.cost,
+            trial.linearisation.cost,
+            decrease,
+            damping.value * (diagonal * step.square()).sum(1) / 2,
+            (diagonal * self.resolution).sum(1),
+            *damping,
+            *self.tolerances,
         )
-    return result
+        self._update_damping(Damping(verdict.damping, verdict.growth), verdict.accepted)
+        if self.is_large:
+            is_unchanged = bool(verdict.accepted & (self.damping.value == damping.value))
+            self._keep_factorisation(solver, float(decrease), is_unchanged)
+        if self.problem.is_robust:
+            is_near = verdict.accepted & (decrease < _MAX_DECREASE_FOR_BFGS * current.cost)
+            last = (trial.step, current.gradient, gauss_newton_step)
+            self.history = _History(*(x.where(is_near[:, None], 0) for x in last))
+        self._move_to(trial, verdict.accepted)
+        self.converged = verdict.converged
+        return verdict.finished
+
+    def retire(self, finished: Tensor, iteration: int) -> None:
+        """Record the outcome of the finished problems, and go on with a batch of the others."""
+        running = (~finished).nonzero()[:, 0]
+        if 0 < len(running) == len(finished):
+            return
+        current = self._current_outcome(iteration)
+        if len(self.indices) == len(self.outcome.converged):
+            self.outcome = current
+        else:
+            for whole, part in zip(_tensors_of(self.outcome), _tensors_of(current), strict=True):
+                whole[self.indices] = part
+        self.is_running = len(running) > 0
+        if self.is_running:
+            self.problem = self.problem.select(running)
+            self.values = [value[running] for value in self.values]
+            self.linearisation = self.linearisation.select(running)
+            self.damping = Damping(*(x[running] for x in self.damping))
+            self.resolution, self.indices = self.resolution[running], self.indices[running]
+            if self.history is not None:
+                self.history = _History(*(x[running] for x in self.history))
+
+    def _current_outcome(self, iteration: int) -> Outcome:
+        iterations = torch.full_like(self.indices, iteration)
+        return Outcome(
+            self.values, self.linearisation, self.converged, iterations, self.damping.value
+        )
+
+    def _trial(self, values: list[Tensor], step: Tensor) -> _Trial:
+        moved = self.problem.retract(values, step)
+        return _Trial(step, moved, self.problem.linearise(moved))
+
+    def _accelerated(self, step: Tensor, decrease: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the step to try, and the decrease in cost that the gradient predicts for it."""
+        if self.history is None:
+            return step, decrease
+        return bfgs_step(self.linearisation.gradient, step, *self.history)
+
+    def _nonmonotonic_steps(self, trial: _Trial) -> _Trial:
+        """Step on from a trial that has raised the cost, for as long as the rise shrinks fast.
+
+        A step that bends a long chain of poses rightly also stretches it, and the next steps mend
+        that. Raising the damping instead would take many more iterations.
+        """
+        cost, damping = float(self.linearisation.cost), self.damping.value
+        if damping > MIN_DAMPING[damping.dtype]:
+            return trial
+        last_rise = _MAX_NONMONOTONIC_RISE * cost
+        while True:
+            reached = trial.linearisation
+            rise = float(reached.cost) - cost
+            if not _MIN_NONMONOTONIC_RISE * cost < rise < last_rise / 4:
+                return trial
+            step = _descent_step(reached.factorise(reached.diagonal(), damping), reached)
+            # The sum of several steps is of no use to the BFGS update, so none is recorded.
+            trial = self._trial(trial.values, step)._replace(step=torch.zeros_like(step))
+            last_rise = rise
+
+    def _update_damping(self, proposed: Damping, accepted: Tensor) -> None:
+        """Adopt the new damping, unless a short cut and not the damping spoilt the step."""
+        if self.reusable_solver is not None:
+            is_excused = ~accepted
+        elif self.history is not None:
+            is_excused = ~accepted & self.history.step.any(1)
+        else:
+            self.damping = proposed
+            return
+        self.damping = Damping(
+            *(old.where(is_excused, new) for old, new in zip(self.damping, proposed, strict=True))
+        )
+
+    def _keep_factorisation(self, solver: Solver, decrease: float, is_valid: bool) -> None:
+        """Reuse a factorisation near the minimum, while it gains a digit with each step."""
+        cost = float(self.linearisation.cost)
+        enough = min(_MAX_DECREASE_FOR_REUSE * cost, self.last_decrease / 10)
+        self.reusable_solver = solver if is_valid and decrease < enough else None
+        self.last_decrease = decrease
+
+    def _move_to(self, trial: _Trial, accepted: Tensor) -> None:
+        if len(rejected := (~accepted).nonzero()[:, 0]):
+            trial.linearisation.packed[rejected] = self.linearisation.packed[rejected]
+            for new, old in zip(trial.values, self.values, strict=True):
+                new[rejected] = old[rejected]
+        self.values, self.linearisation = trial.values, trial.linearisation
+        if None in self.problem.groups:  # A vector's only known scale is the size that it reaches.
+            reached = _squared_resolution(self.problem, self.values, size_of_zeros=0)
+            self.resolution = self.resolution.maximum(reached)
 
 
-def _step(
-    problem: Problem, values: list[Tensor], state: Tensor, solver: Solver
-) -> tuple[Tensor, list[Tensor], Tensor]:
-    """It, and the values and the state that it leads to."""
-    step = solver(-problem.gradient(state).unsqueeze(-1)).squeeze(-1)
-    moved = problem.moved(values, step)
-    return step, moved, problem.state(moved)
+def _descent_step(solver: Solver, linearisation: Linearisation) -> Tensor:
+    return solver(-linearisation.gradient.unsqueeze(-1)).squeeze(-1)
 
 
-def _over_the_ridge(
-    problem: Problem, values: list[Tensor], state: Tensor, damping: Tensor, cost: float
-) -> tuple[list[Tensor], Tensor]:
-    """A step that bends a long chain rightly also stretches it, and the next ones mend that.
-
-    So go on from a step that has raised the cost, for as long as the excess falls fast.
-    """
-    excess = _HIGHEST_RIDGE * cost
-    while _A_RISE * cost < state[0, -1] - cost < excess / 4:
-        excess = float(state[0, -1]) - cost
-        solver = problem.factorise(state, (1 + damping) * problem.diagonal(state))
-        _, values, state = _step(problem, values, state, solver)
-    return values, state
+def _tensors_of(outcome: Outcome) -> list[Tensor]:
+    values, linearisation, *others = outcome
+    return [*values, linearisation.packed, *others]
 
 
-def _resolution(problem: Problem, values: Sequence[Tensor], for_zeros: float) -> Tensor:
-    """(P, n): the square of how far rounding moves each unknown."""
+def _squared_resolution(problem: Problem, values: Sequence[Tensor], size_of_zeros: float) -> Tensor:
+    """Return the square of how far rounding moves each unknown, (P, n)."""
     structure, first = problem.structure, values[0]
     sizes = first.new_ones(len(first), structure.n + 1)
     for group, value, columns in zip(problem.groups, values, structure.columns, strict=True):
         if group is None:
             typical = value.abs().mean(1, keepdim=True)
-            sizes[:, columns] = value.abs() + typical.masked_fill(typical == 0, for_zeros)
+            sizes[:, columns] = value.abs() + typical.masked_fill(typical == 0, size_of_zeros)
         elif group.matrix_size > group.dim:
             sizes[:, columns[:, : group.dim]] = value.abs().amax((2, 3)).unsqueeze(-1)
-    return (_ROUNDING * torch.finfo(first.dtype).eps * sizes[:, :-1]).square()
-
-
-def _updated(result: Outcome, active: Tensor, latest: Outcome) -> Outcome:
-    if len(active) == len(result.state):
-        return latest
-    for whole, part in zip(
-        [*result.values, *result[1:]], [*latest.values, *latest[1:]], strict=True
-    ):
-        whole[active] = part
-    return result
+    return (_ROUNDING_EPSILONS * torch.finfo(first.dtype).eps * sizes[:, :-1]).square()

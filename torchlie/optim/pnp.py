@@ -1,8 +1,10 @@
-"""The pose of an object from the pixels of its points."""
+"""The perspective-n-point problem (PnP): the pose of an object from the pixels of its points."""
 
+import math
+import warnings
 from collections.abc import Callable
-from functools import cache, cached_property
-from itertools import permutations, product
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,29 +20,53 @@ from .._checks import (
 )
 from .._weights import checked_weights, is_tame
 from ..autograd.fuse import fuse
-from ..groups import SE3, SO3
+from ..groups import SE3
 from .losses import Loss
-from .solving import solve_checked
+from .pnp_start import initial_pose
+from .solving import check_max_iterations, solve_checked
 from .terms import Term, Variable
 
-_FEWEST_POINTS = 4
-_STEPS_FROM_EACH_START = 8
-_LONGEST_TURN = 1.0  # radians in a step
-_BEHIND = 1e12  # what a point behind the camera adds to a start's score
+_MIN_POINTS = 4
+_K_TOLERANCE = 1e-3
+# A start is acceptable if its errors are within this fraction of the spread of the pixels.
+_ACCEPTABLE_START_ERROR = 0.02
+# A point behind the camera is excused if it counts less than this fraction of an average point.
+_NEGLIGIBLE_WEIGHT = 0.1
 
 
 class PnPSolution:
-    """``pose`` is ``camera_T_object`` (..., 4, 4); ``converged`` and ``cost`` are (...)."""
+    """The result of ``solve_pnp``.
+
+    Attributes:
+        pose: The pose ``camera_T_object``, ``(..., 4, 4)``.
+        converged: Whether the pose is a minimum that can be trusted, ``(...)``.
+        cost: Half the sum of the weighted, robust squared pixel errors, ``(...)``.
+    """
 
     def __init__(
         self, pose: Tensor, converged: Tensor, cost: Tensor, covariance: Callable[[], Tensor]
     ) -> None:
+        """Only ``solve_pnp`` makes a solution. ``covariance`` is called if it is wanted."""
         self.pose, self.converged, self.cost, self._covariance = pose, converged, cost, covariance
 
     @cached_property
     def covariance(self) -> Tensor:
-        """(..., 6, 6) in the pose's right tangent, if weights are the pixels' inverse variances."""
+        """The covariance ``(..., 6, 6)`` in the pose's right tangent, without gradient.
+
+        It is that of the pose if the weights are the inverse variances of the pixels.
+        """
         return self._covariance()
+
+
+class _Matches(NamedTuple):
+    """P problems of N matches. The first axis may also have length 1, as may the second."""
+
+    points: Tensor  # (P, N, 3)
+    pixels: Tensor  # (P, N, 2)
+    weights: Tensor  # (P, N, 2)
+    K: Tensor  # (P, 1, 3, 3)
+    lens: Tensor  # (P, 1, k), with k = 1 for no distortion
+    scale: Tensor  # (P, N), of the robust loss
 
 
 def solve_pnp(
@@ -53,174 +79,222 @@ def solve_pnp(
     loss: Loss | None = None,
     *,
     model: cameras.Model = "pinhole",
+    max_iterations: int = 100,
 ) -> PnPSolution:
-    """The pose of least ``½ Σ ρ(weight |project(pose · point) - pixel|²)``, with its gradient.
+    """Find the pose that minimises the reprojection error of 2D-3D matches.
 
-    Points are (..., N, 3) with N >= 4, pixels (..., N, 2), weights (..., N), and the camera is as
-    in ``cameras.project``. A weight of zero masks a point, even one that is NaN. Where fewer than
-    four remain, or they leave the pose free, it is not converged and its gradient is zero.
+    The cost is ``½ Σ ρ(weight |project(pose · point) - pixel|²)``. Gradients of the pose reach
+    the points, pixels, camera and weights. Batch shapes broadcast.
+
+    A problem is not converged, and its gradient is zero, if it has fewer than four points, if they
+    leave the pose free, if the pose relies on points behind a pinhole camera, or if its ``K`` is
+    not an intrinsic matrix.
+
+    Args:
+        points: Points in the object's frame, ``(..., N, 3)`` with N >= 4. They may be planar.
+        pixels: Their observed projections, ``(..., N, 2)``.
+        K: The intrinsic matrix in pixels, ``(..., 3, 3)``.
+        distortion: The lens coefficients, as in ``cameras.project``.
+        weights: Factors on the squared errors: ``(..., N)``, or ``(..., N, 2)`` for each pixel
+            axis. A weight of zero masks its match, even one that is NaN.
+        initial: A pose ``camera_T_object`` to start from, ``(..., 4, 4)``. By default the start is
+            found from the matches.
+        loss: The robust loss ρ, with its scale in pixels, or None for plain least squares.
+        model: ``"pinhole"`` or ``"fisheye"``.
+        max_iterations: The most Levenberg-Marquardt steps that a problem may try.
+
+    Returns:
+        The pose ``camera_T_object``, with its ``converged`` flag, cost and covariance.
+
+    Raises:
+        ValueError: If a shape is not one of the above, or the devices differ.
+
+    Example:
+        >>> import torch
+        >>> from torchlie import cameras
+        >>> from torchlie.optim import solve_pnp
+        >>> K = torch.tensor([[600.0, 0, 320], [0, 600, 240], [0, 0, 1]])
+        >>> points, shift = torch.rand(16, 3), torch.tensor([0.5, 1.0, 3.0])
+        >>> found = solve_pnp(points, cameras.project(points + shift, K), K)
+        >>> bool(found.converged), torch.allclose(found.pose[:3, 3], shift, atol=1e-3)
+        (True, True)
     """
     if torch.compiler.is_dynamo_compiling():
+        options: Any = {"model": model, "max_iterations": max_iterations}
         return torch.compiler.disable(solve_pnp)(
-            points, pixels, K, distortion, weights, initial, loss, model=model
+            points, pixels, K, distortion, weights, initial, loss, **options
         )
-    dtype = _checked(points, pixels, K, distortion, weights, initial, model)
-    wide = widest_dtype(points)
-    points, pixels, K = points.to(wide), pixels.to(wide), K.to(wide).unsqueeze(-3)
-    lens = None if distortion is None else distortion.to(wide).unsqueeze(-2)
-    if weights is None:
-        weights, centre = points.new_ones(points.shape[-2]), points.detach().mean(-2, keepdim=True)
-    else:
-        points, pixels, weights, centre = _masked(points, pixels, weights.to(wide))
-    # About their centre, so that map coordinates do not make the equations singular.
-    centre = centre.nan_to_num(0, 0, 0)
-    points = points - centre
-    centred_T_object = SE3.from_rotation_translation(torch.eye(3).to(centre), -centre[..., 0, :])
+    check_max_iterations(max_iterations)
+    matches, batch, dtype = _checked(points, pixels, K, distortion, weights, initial, loss, model)
+    matches, centred_T_object = _centred(matches)
+    settings = {"count": matches.lens.shape[-1], "model": model}
+    rho = loss and type(loss)
 
     with torch.no_grad():
         if initial is None:
-            start = _first_guess(points, cameras.unproject(pixels, K, lens, model), weights)
+            start = _start(matches, rho, settings)
         else:
-            start = SE3.compose(SE3.project(initial.to(wide)), SE3.inverse(centred_T_object))
-    pose = Variable(start.unsqueeze(-3), SE3)
-    count, lens = (1, K.new_zeros(1)) if lens is None else (lens.shape[-1], lens)
-    term = Term(
-        reprojection,
-        pose[0],
-        points,
-        pixels,
-        K,
-        lens,
-        weights.detach(),
-        weight=weights,
-        loss=loss,
-        count=count,
-        model=model,
-    )
-    solution = solve_checked([term], precision=dtype)
+            start = SE3.project(_flattened(initial, batch, 2).to(centred_T_object.dtype))
+            start = SE3.compose(start, SE3.inverse(centred_T_object))
+    pose = Variable(start.expand(math.prod(batch), 4, 4).unsqueeze(1), SE3)
+    is_per_axis = weights is not None and weights.shape[-1] == 2
+    term = _term(pose, matches, is_per_axis, rho and rho(matches.scale), settings)
+    solution = solve_checked([term], max_iterations, precision=dtype)
+
+    found = solution[pose]
+    with torch.no_grad():
+        is_valid = solution.determined(pose)[:, 0] & _is_intrinsic_matrix(matches.K[:, 0])
+        if model == "pinhole":
+            is_valid &= _is_in_front(found, matches, rho, settings)
+    found, cost = SE3.compose(found[:, 0], centred_T_object), solution.cost
+    if not is_valid.all():
+        found = found.where(is_valid[:, None, None], found.detach())
+        cost = cost.where(is_valid, cost.detach())
 
     def covariance() -> Tensor:
-        carry = SE3.adjoint(SE3.inverse(centred_T_object))
-        return (carry @ solution.covariance(pose, 0) @ carry.mT).to(dtype)
+        adjoint = SE3.adjoint(SE3.inverse(centred_T_object))
+        return (adjoint @ solution.covariance(pose, 0) @ adjoint.mT).view(*batch, 6, 6).to(dtype)
 
-    found = SE3.compose(solution[pose].squeeze(-3), centred_T_object)
-    return PnPSolution(found.to(dtype), solution.converged, solution.cost.to(dtype), covariance)
+    converged = (solution.converged & is_valid).view(batch)
+    return PnPSolution(
+        found.view(*batch, 4, 4).to(dtype), converged, cost.view(batch).to(dtype), covariance
+    )
 
 
-@fuse(SE3, 3, 2, (3, 3), "count", ())
+@fuse(SE3, 3, 2, 2, (3, 3), "count")
 def reprojection(
     pose: Tensor,
     point: Tensor,
     pixel: Tensor,
+    weight: Tensor,
     K: Tensor,
     lens: Tensor,
-    weight: Tensor,
     *,
     count: int,
     model: cameras.Model,
 ) -> Tensor:
+    """Return one match's error in pixels. The weight only tells whether the match is masked."""
     seen = SE3.act(pose, point)
-    seen = seen.masked_fill((weight == 0) & (seen[2].abs() < 1e-9), 1)  # it would be infinite
+    # A masked point in the camera's plane would make its error infinite, and zero times that NaN.
+    seen = seen.masked_fill((weight == 0).all() & (seen[2].abs() < 1e-9), 1)
     return cameras.project(seen, K, lens if count > 1 else None, model) - pixel
 
 
-@fuse(3, 2, ())
-def _without_rubbish(point: Tensor, pixel: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
-    is_kept = (weight != 0) | is_tame(torch.cat([point, pixel]).float())
-    return point.where(is_kept, 0), pixel.where(is_kept, 0), weight.where(is_kept, 0)
-
-
-def _masked(points: Tensor, pixels: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
-    """With zeros for masked NaN, and no weights where too few remain. Also the points' centre."""
-    points, pixels, weights = _without_rubbish(points, pixels, weights)
-    is_used = weights != 0
-    used = is_used.sum(-1, keepdim=True)
-    centre = (points.detach() * is_used.unsqueeze(-1)).sum(-2, keepdim=True) / used.unsqueeze(-1)
-    return points, pixels, weights * (used >= _FEWEST_POINTS), centre
-
-
-def _first_guess(points: Tensor, rays: Tensor, weights: Tensor) -> Tensor:
-    """The distance of the points from their rays is quadratic in the pose, and so in the rotation
-    alone once the best translation is put in. Its minima are sought from 24 rotations, and the one
-    that reprojects best is taken."""
-    form, translation = _in_rotation(_ray_moments.summed(points, rays, weights, keepdim=True))
-    rotations = _cube_rotations(points.device).to(points.dtype)
-    for _ in range(_STEPS_FROM_EACH_START):
-        rotations = _descend(rotations, form)
-    poses = _with_translation(rotations, translation)
-    scores = _scores.summed(poses.unsqueeze(-4), points, rays, weights)
-    best = scores.nan_to_num(torch.inf, torch.inf).argmin(-1)
-    pose = poses.take_along_dim(best[..., None, None, None], dim=-3).squeeze(-3)
-    is_finite = pose.sum((-2, -1), keepdim=True).isfinite()
-    return pose.where(is_finite, SE3.identity(dtype=pose.dtype, device=pose.device))
-
-
-def _usable(ray: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    is_reached = ray[0].isfinite()
-    return ray.where(is_reached, 1), weight.where(is_reached, 0)
-
-
-@fuse(3, 3, ())
-def _ray_moments(point: Tensor, ray: Tensor, weight: Tensor) -> Tensor:
-    """(4, 4, 4): the products of (point, 1), times the distinct entries of ``|xy - z ray|²``."""
-    (x, y, _), weight = _usable(ray, weight)
-    extended = torch.cat([point, torch.ones_like(point[:1])])
-    factors = weight * torch.stack([torch.ones_like(x), -x, -y, x * x + y * y])
-    return factors[:, None, None] * extended.outer(extended)
-
-
-@fuse((4, 4, 4))
-def _in_rotation(moments: Tensor) -> tuple[Tensor, Tensor]:
-    """The form (9, 9) in a rotation's entries, and the matrix (3, 9) that gives its translation."""
-    one, x, y, both = moments
-    zero = torch.zeros_like(one)
-    whole = torch.stack(
-        [torch.stack(row, 1) for row in ((one, zero, x), (zero, one, y), (x, y, both))]
+def _term(
+    pose: Variable, matches: _Matches, is_per_axis: bool, loss: Loss | None, settings: Any
+) -> Term:
+    points, pixels, weights, K, lens, _ = matches
+    weighting = (
+        {"information": weights.diag_embed()} if is_per_axis else {"weight": weights[..., 0]}
     )
-    mixed = whole[:, 3, :, :3].reshape(3, 9)
-    translation = -torch.linalg.solve(whole[:, 3, :, 3], mixed)
-    return whole[:, :3, :, :3].reshape(9, 9) + mixed.T @ translation, translation
+    arguments = (pose[0], points, pixels, weights.detach(), K, lens)
+    return Term(reprojection, *arguments, loss=loss, **weighting, **settings)
 
 
-@fuse(SO3, (9, 9))
-def _descend(rotation: Tensor, form: Tensor) -> Tensor:
-    """A step of Gauss-Newton."""
-    x, y, z = rotation.T
-    rows = form.view(9, 3, 3).permute(2, 0, 1)  # what each column of the rotation is multiplied by
-    pulls = [rows[1] @ z - rows[2] @ y, rows[2] @ x - rows[0] @ z, rows[0] @ y - rows[1] @ x]
-    a, b, c = torch.stack(pulls).view(3, 3, 3).unbind(-1)
-    matrix = torch.stack([b @ z - c @ y, c @ x - a @ z, a @ y - b @ x])
-    matrix = matrix + 1e-9 * matrix.trace() * torch.eye(3, dtype=form.dtype)
-    factor = torch.linalg.cholesky(matrix)
-    turn = -torch.cholesky_solve((a @ x + b @ y + c @ z)[:, None], factor)[:, 0]
-    turn = turn / (turn.norm() / _LONGEST_TURN).clamp(min=1)
-    return rotation @ SO3.from_quaternion(
-        torch.cat([turn, torch.full_like(turn[:1], 2)]), order="xyzw"
-    )
+@fuse(3, 2, 2)
+def _zero_masked_match(point: Tensor, pixel: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
+    """Replace masked numbers by zeros if they are so wild that a weight of 0 would not cancel them.
+
+    A negative weight becomes NaN, since the cost would have no minimum.
+    """
+    has_point = (weight != 0).any() | is_tame(point.float())
+    has_pixel = (weight != 0) | torch.stack([*map(is_tame, pixel.float())])
+    weight = weight.where(has_point & has_pixel, 0).masked_fill(weight < 0, torch.nan)
+    return point.where(has_point, 0), pixel.where(has_pixel, 0), weight
 
 
-@fuse(SO3, (3, 9))
-def _with_translation(rotation: Tensor, translation: Tensor) -> Tensor:
-    return SE3.from_rotation_translation(rotation, translation @ rotation.flatten())
+def _centred(matches: _Matches) -> tuple[_Matches, Tensor]:
+    """Apply the masks, and move the origin to the points' centre.
+
+    Map coordinates would else make the equations singular. Also returns ``centred_T_object``.
+    """
+    points, pixels, weights = _zero_masked_match(*matches[:3])
+    is_used = (weights != 0).any(-1, keepdim=True)
+    used = is_used.sum(1, keepdim=True)
+    centre = ((points.detach() * is_used).sum(1, keepdim=True) / used).nan_to_num(0, 0, 0)
+    weights = weights * (used >= _MIN_POINTS)
+    identity = torch.eye(3, dtype=centre.dtype, device=centre.device)
+    centred = matches._replace(points=points - centre, pixels=pixels, weights=weights)
+    return centred, SE3.from_rotation_translation(identity, -centre[:, 0])
 
 
-@fuse((24, 4, 4), 3, 3, ())
-def _scores(poses: Tensor, point: Tensor, ray: Tensor, weight: Tensor) -> Tensor:
-    seen, (ray, weight) = SE3.act(poses, point), _usable(ray, weight)
-    errors = (seen[:, :2] * seen[:, 2:].reciprocal() - ray[:2]).square().sum(1)
-    return weight * errors.where((seen[:, 2] > 0) & (weight != 0), _BEHIND)
+def _robust(square: Tensor, scale: Tensor, rho: type[Loss] | None) -> tuple[Tensor, Tensor]:
+    """Return ρ and its derivative, also for plain least squares."""
+    return (square, torch.ones_like(square)) if rho is None else rho.rho(square, scale)
 
 
-@cache
-def _cube_rotations(device: torch.device) -> Tensor:
-    """(24, 3, 3): no rotation is more than 63° from one of them."""
-    with torch.inference_mode(False):
-        eye = torch.eye(3, dtype=torch.float32, device="cpu")
-        signs = torch.tensor([*product((1.0, -1.0), repeat=3)], dtype=torch.float32, device="cpu")
-        matrices = (
-            eye[torch.tensor([*permutations(range(3))], device="cpu")][:, None] * signs[:, None]
-        ).flatten(0, 1)
-        return matrices[matrices.det() > 0].to(device)
+@fuse(SE3, 3, 2, 2, (3, 3), "count", ())
+def _start_cost(
+    pose: Tensor,
+    point: Tensor,
+    pixel: Tensor,
+    weight: Tensor,
+    K: Tensor,
+    lens: Tensor,
+    scale: Tensor,
+    *,
+    rho: type[Loss] | None,
+    count: int,
+    model: cameras.Model,
+) -> Tensor:
+    """Return one match's cost. Being behind a pinhole is like missing by two focal lengths."""
+    squares = reprojection(pose, point, pixel, weight, K, lens, count=count, model=model).square()
+    if model == "pinhole":
+        squares = squares + (2 * K[0, 0]).square().where(SE3.act(pose, point)[2] <= 0, 0)
+    return _robust(weight @ squares, scale, rho)[0]
+
+
+def _start(matches: _Matches, rho: type[Loss] | None, settings: Any) -> Tensor:
+    count = max(map(len, matches)) if all(map(len, matches)) else 0
+    matches = _Matches(*(x.expand(count, *x.shape[1:]) for x in matches))
+    points, pixels, weights, K, lens, scale = matches
+
+    def cost(problems: Tensor | slice, poses: Tensor) -> Tensor:
+        own = (x[problems].unsqueeze(1) for x in matches)
+        return _start_cost.summed(poses.unsqueeze(2), *own, rho=rho, **settings)
+
+    centre = (weights * pixels).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+    spread = (weights * (pixels - centre).square()).sum(2).mean(1, keepdim=True)
+    squares = (_ACCEPTABLE_START_ERROR**2 * spread).expand(-1, pixels.shape[1])
+    acceptable_cost = _robust(squares, scale, rho)[0].sum(1)
+    distortion = lens if settings["count"] > 1 else None
+    rays = cameras.unproject(pixels, K, distortion, settings["model"], unit=True)
+    # A ray needs both axes of its pixel, so one that has a single axis hardly counts.
+    ray_weights = weights.amin(2).lerp(weights.amax(2), 1e-3)
+    return initial_pose(points, rays, ray_weights, cost, acceptable_cost)
+
+
+def _is_in_front(poses: Tensor, matches: _Matches, rho: type[Loss] | None, settings: Any) -> Tensor:
+    """Tell which poses (P, 1, 4, 4) have all the points that they rely on in front (cheirality)."""
+    is_behind = SE3.act(poses, matches.points)[..., 2] <= 0
+    if not is_behind.any():
+        return ~is_behind[:, 0]
+    squares = reprojection(poses, *matches[:5], **settings).square()
+    derivative = _robust((matches.weights * squares).sum(2), matches.scale, rho)[1]
+    influence = matches.weights.sum(2) * derivative
+    average = influence.sum(1, keepdim=True) / influence.count_nonzero(1).unsqueeze(1)
+    return ~(is_behind & (influence > _NEGLIGIBLE_WEIGHT * average)).any(1)
+
+
+def _is_intrinsic_matrix(K: Tensor) -> Tensor:
+    """Tell which of (P, 3, 3) are upper triangular with a last entry of 1, and warn of others."""
+    errors = torch.stack([K[:, 1, 0] / K[:, 1, 1], K[:, 2, 0], K[:, 2, 1], K[:, 2, 2] - 1])
+    if (is_wrong := (errors.abs() > _K_TOLERANCE).any(0)).any():
+        warnings.warn(
+            "solve_pnp: K must be [[fx, skew, cx], [0, fy, cy], [0, 0, 1]], but is "
+            f"{K[is_wrong][0].tolist()}; is it transposed or scaled? Such a problem is marked as "
+            "not converged",
+            stacklevel=3,
+        )
+    return ~is_wrong
+
+
+def _flattened(x: Tensor, batch: tuple[int, ...], rank: int) -> Tensor:
+    """Return a tensor with one axis of problems, of length 1 if they all share it."""
+    element = x.shape[x.dim() - rank :]
+    if x.numel() == element.numel():
+        return x.reshape(1, *element)
+    return x.expand(*batch, *element).reshape(math.prod(batch), *element)
 
 
 def _checked(
@@ -230,26 +304,45 @@ def _checked(
     distortion: Tensor | None,
     weights: Tensor | None,
     initial: Tensor | None,
-    model: str,
-) -> torch.dtype:
+    loss: Loss | None,
+    model: cameras.Model,
+) -> tuple[_Matches, tuple[int, ...], torch.dtype]:
+    """Check the arguments. Return them widened and flat, their batch shape and their dtype."""
     where = "solve_pnp"
     Argument("points", ((3,),)).check(where, points)
     Argument("pixels", ((2,),)).check(where, pixels)
     count = points.shape[-2:-1]
-    if count != pixels.shape[-2:-1] or not count or count[0] < _FEWEST_POINTS:
+    if count != pixels.shape[-2:-1] or not count or count[0] < _MIN_POINTS:
         raise ValueError(
             f"{where}: points (..., N, 3) and pixels (..., N, 2) must have the same N >= "
-            f"{_FEWEST_POINTS}, got {tuple(points.shape)} and {tuple(pixels.shape)}"
+            f"{_MIN_POINTS}, got {tuple(points.shape)} and {tuple(pixels.shape)}"
         )
-    cameras._checked(where, K, distortion, model)
-    if weights is not None and checked_weights(where, weights).shape[-1:] != count:
-        raise ValueError(
-            f"{where}: weights must have shape (..., {count[0]}), got {tuple(weights.shape)}"
-        )
+    lens = cameras._checked(where, K, distortion, model)
+    if weights is not None and checked_weights(where, weights).shape[-2:] != (*count, 2):
+        if weights.shape[-1:] != count:
+            raise ValueError(
+                f"{where}: weights must have shape (..., {count[0]}) or (..., {count[0]}, 2), got "
+                f"{tuple(weights.shape)}"
+            )
+        weights = weights.unsqueeze(-1).expand(*weights.shape, 2)
     if initial is not None:
         check_element(where, "initial", SE3, initial)
-    ranks = ((points, 2), (pixels, 2), (K, 2), (distortion, 1), (weights, 1), (initial, 2))
-    given = [(x, rank) for x, rank in ranks if x is not None]
-    check_same_device(where, [x for x, _ in given])
-    broadcast_batches(where, [x.shape[:-rank] for x, rank in given])
-    return promoted_dtype(x for x, _ in given if x.is_floating_point())
+    if loss is not None and not isinstance(loss, Loss):
+        raise TypeError(f"{where}: loss must be Huber(scale), Cauchy(scale) or None, got {loss!r}")
+    wide, scale = widest_dtype(points), 1.0 if loss is None else loss.scale
+    given = [x for x in (points, pixels, K, lens, weights, initial) if x is not None]
+    check_same_device(where, given)
+
+    matches = _Matches(
+        points,
+        pixels,
+        points.new_ones(*count, 2) if weights is None else weights,
+        K.unsqueeze(-3),
+        (K.new_zeros(1) if lens is None else lens).unsqueeze(-2),
+        torch.atleast_1d(torch.as_tensor(scale, dtype=wide, device=points.device)),
+    )
+    ranks = (2, 2, 2, 3, 2, 1)
+    batches = [x.shape[:-rank] for x, rank in zip(matches, ranks, strict=True)]
+    batch = broadcast_batches(where, [*batches, () if initial is None else initial.shape[:-2]])
+    flat = (_flattened(x.to(wide), batch, rank) for x, rank in zip(matches, ranks, strict=True))
+    return _Matches(*flat), batch, promoted_dtype(x for x in given if x.is_floating_point())

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -11,12 +12,15 @@ from torch import Tensor
 from .._checks import Argument, check_element, check_float_tensor
 from ..autograd.fuse import fuse
 from ..groups import SE2, SE3, SO2, SO3
+from ..groups.validation import is_another_group
 from .losses import Loss
 from .solving import solve
-from .spanning import spanning_forest
+from .spanning import odometry_edges, spanning_forest
 from .terms import Term, Variable
 
 _TOLERANCE = 1e-10
+_SAME_COST = 1e-6  # Costs that differ by a smaller fraction belong to one minimum.
+_SAME_POSES = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,34 +82,110 @@ def optimize_pose_graph(
     initialize: bool = True,
     loss: Loss | None = None,
     *,
-    max_iterations: int = 100,
+    max_iterations: int = 200,
     progress: bool | Callable[[int, Tensor], None] = False,
 ) -> PoseGraphSolution:
-    """Minimise ``½ Σ ρ(rᵀΩr)`` of ``r = minus(between(a, b), measured)``, with the first pose held.
+    """Minimise ``½ Σ ρ(rᵀΩr)`` of ``r = minus(between(a, b), measured)`` over a graph's edges.
 
-    With ``initialize`` it starts from the chordal estimate, which needs no guess, and else from
-    the graph's poses. Gradients reach the measurements, the information and the held poses.
+    The first pose is held, or those in ``graph.fixed``. Gradients reach the measurements, the
+    information and the held poses.
+
+    Args:
+        graph: One graph, or a batch of graphs with the same edges.
+        initialize: Whether to start from the chordal estimate, which needs no guess, in place of
+            the graph's poses. One false loop closure spoils that estimate, so under a ``loss`` the
+            graph is also solved from its odometry and from its own poses, and the result of least
+            cost is kept.
+        loss: The robust loss ρ, or None for plain least squares.
+        max_iterations: The most steps to try from each start.
+        progress: As in ``solve``.
+
+    Returns:
+        The optimised poses, and each graph's cost and ``converged`` flag.
+
+    Raises:
+        ValueError: If the measurements or poses are elements of another group, such as SO3 or Sim3.
     """
     if not isinstance(graph, PoseGraph):
         raise TypeError(f"optimize_pose_graph: expected a PoseGraph, got {type(graph).__name__}")
-    information, held = clamped(graph.information, "optimize_pose_graph"), _held(graph)
-    start = graph.poses
-    if initialize:
-        guess = _chordal_start(graph, information.detach(), held)
-        is_kept = (held.to(start.device) | ~guess.sum((-2, -1)).isfinite())[..., None, None]
-        start = start.where(is_kept, guess[..., : start.shape[-2], :].to(start.dtype))
+    held = _held(graph)
+    _check_group(graph, "measurements", graph.measurements)
+    _check_group(graph, "poses", graph.poses[..., held, :, :] if initialize else graph.poses)
+    graph = replace(graph, information=clamped(graph.information, "optimize_pose_graph"))
+
+    starts = [
+        _with_free_poses(graph, _chordal_start(graph, held), held) if initialize else graph.poses
+    ]
+    if initialize and loss is not None and len(graph.edges):
+        starts += _starts_without_loop_closures(graph, held)
+    solutions = (
+        _solve_from(graph, start, held, loss, max_iterations, progress) for start in starts
+    )
+    return reduce(_of_lower_cost, solutions)
+
+
+def _check_group(graph: PoseGraph, name: str, elements: Tensor) -> None:
+    if is_another_group(graph.group, elements, elements.dtype).any():
+        other = "SO3" if graph.group is SE2 else "Sim3"
+        raise ValueError(
+            f"optimize_pose_graph: the {name} are not elements of {graph.group.__name__}. For a "
+            f"graph in {other}, use solve with Variable(poses, group={other}). If they are only "
+            f"inexact, mend them with {graph.group.__name__}.project"
+        )
+
+
+def _solve_from(
+    graph: PoseGraph,
+    start: Tensor,
+    held: Tensor,
+    loss: Loss | None,
+    max_iterations: int,
+    progress: bool | Callable[[int, Tensor], None],
+) -> PoseGraphSolution:
     poses, (a, b) = Variable(start, graph.group, held), graph.edges.T
     term = Term(
         edge,
         poses[a],
         poses[b],
         graph.measurements,
-        information=information,
+        information=graph.information,
         loss=loss,
         group=graph.group,
     )
     solution = solve([term], max_iterations, _TOLERANCE, progress=progress)
     return PoseGraphSolution(solution[poses], solution.cost, solution.converged)
+
+
+def _of_lower_cost(first: PoseGraphSolution, second: PoseGraphSolution) -> PoseGraphSolution:
+    """Choose for each graph of a batch. Where the costs are alike, a converged result wins."""
+    margin = torch.where(second.converged & ~first.converged, 1 + _SAME_COST, 1 - _SAME_COST)
+    is_lower = second.cost < margin * first.cost
+    if not is_lower.any() or is_lower.all():
+        return second if is_lower.any() else first
+    return PoseGraphSolution(
+        second.poses.where(is_lower[..., None, None, None], first.poses),
+        second.cost.where(is_lower, first.cost),
+        second.converged.where(is_lower, first.converged),
+    )
+
+
+def _with_free_poses(graph: PoseGraph, guess: Tensor, held: Tensor) -> Tensor:
+    """Return the graph's poses, with those that are not held replaced by a finite guess."""
+    poses = graph.poses
+    is_kept = (held.to(poses.device) | ~guess.sum((-2, -1)).isfinite())[..., None, None]
+    return poses.where(is_kept, guess[..., : poses.shape[-2], :].to(poses.dtype))
+
+
+def _starts_without_loop_closures(graph: PoseGraph, held: Tensor) -> list[Tensor]:
+    """Return the poses that follow the odometry, and the graph's own if they are any others."""
+    chosen = odometry_edges(graph.poses.shape[-3], graph.edges)
+    eye = torch.eye(graph.group.dof, dtype=graph.poses.dtype, device=graph.poses.device)
+    tree = PoseGraph(graph.poses, graph.edges[chosen], graph.measurements[..., chosen, :, :], eye)
+    odometry = _with_free_poses(graph, _chordal_start(tree, held), held)
+    is_placeholder = (graph.poses == graph.poses[..., :1, :, :]).all()
+    if is_placeholder or torch.allclose(odometry, graph.poses, atol=_SAME_POSES):
+        return [odometry]
+    return [odometry, graph.poses]
 
 
 @fuse("group", "group", "group")
@@ -163,10 +243,11 @@ def _position_misfit(a: Tensor, b: Tensor, offset: Tensor, *, dim: int) -> Tenso
 
 
 @torch.no_grad()
-def _chordal_start(graph: PoseGraph, information: Tensor, held: Tensor) -> Tensor:
+def _chordal_start(graph: PoseGraph, held: Tensor) -> Tensor:
     """Two linear problems: rotations as free matrices, a row at a time; then the positions."""
     group, (a, b), dim = graph.group, graph.edges.T, graph.group.dim
     poses, measured, rotations = graph.poses, graph.measurements, SO3 if dim == 3 else SO2
+    information = graph.information
     certainty = information.diagonal(0, -2, -1).expand(*information.shape[:-3], len(a), -1)
     # An edge with no information must still tie its ends, since no other may.
     on_position, on_rotation = (

@@ -9,22 +9,79 @@ import torch
 from torch import Tensor
 
 from ..groups import LieGroup
-from .dense import Solver, cholesky_solver
+from .dense import Solver
 from .kernels import TermKernels
 from .structure import Structure
 
-# What is left of a diagonal entry once the other unknowns have had their say, as a share of it,
-# below which the unknown counts as undetermined: by the arithmetic, or by data that were rounded.
-_UNDETERMINED, _UNDETERMINED_BY_FLOAT32_DATA = {torch.float64: 1e-13, torch.float32: 1e-6}, 1e-11
 
+class VariableArgument(NamedTuple):
+    """An argument of a term that takes some elements of a variable."""
 
-class Slot(NamedTuple):
     variable: int
     indices: Tensor | slice
 
+    def gather(self, per_variable: Sequence[Tensor]) -> Tensor:
+        """From a tensor (P, N, ...) for each variable, return the rows (P, M or 1, ...)."""
+        values = per_variable[self.variable]
+        if isinstance(self.indices, slice):
+            return values[:, self.indices]
+        return values.index_select(1, self.indices)
 
-class Datum(NamedTuple):
-    place: int  # among the problem's data
+
+class DataArgument(NamedTuple):
+    """An argument of a term that takes one of the problem's data tensors."""
+
+    index: int
+
+
+class BoundTerm(NamedTuple):
+    """A term's kernels and their arguments: a ``VariableArgument``, ``DataArgument`` or number."""
+
+    kernels: TermKernels
+    arguments: Sequence[Any]
+    residuals: int  # how many each problem has
+
+
+class Linearisation(NamedTuple):
+    """The Gauss-Newton matrix, gradient and cost of P problems, packed as ``structure`` says."""
+
+    structure: Structure
+    packed: Tensor
+
+    @property
+    def gradient(self) -> Tensor:
+        """The cost's gradient in the right tangents, (P, n)."""
+        return self.packed[:, self.structure.system.size : self.structure.spare]
+
+    @property
+    def cost(self) -> Tensor:
+        """The cost, (P,)."""
+        return self.packed[:, -1]
+
+    def diagonal(self) -> Tensor:
+        """Return the matrix's diagonal (P, n), with 1 for an unknown that nothing depends on."""
+        diagonal = self.packed.index_select(1, self.structure.diagonal)
+        return diagonal.masked_fill_(diagonal == 0, 1)
+
+    def diagonal_blocks(self, variable: int) -> Tensor:
+        """Return the matrix's block for each free element of a variable, (P, free, dof, dof)."""
+        places = self.structure.blocks[variable]
+        return self.packed.index_select(1, places.view(-1)).unflatten(1, places.shape)
+
+    def factorise(self, diagonal: Tensor, damping: Tensor | None = None) -> Solver:
+        """Factorise the matrix with ``(1 + damping) diagonal`` in place of its own diagonal."""
+        if damping is not None:
+            diagonal = diagonal * (1 + damping.unsqueeze(1))
+        system = self.structure.system
+        return system.factorise(self.packed[:, : system.size], diagonal)
+
+    def is_finite(self) -> Tensor:
+        """Return which problems hold neither NaN nor infinity, (P,)."""
+        return self.packed[:, : self.structure.spare].sum(1).add(self.cost).isfinite()
+
+    def select(self, problems: Tensor) -> Linearisation:
+        """Return that of the problems with these indices."""
+        return Linearisation(self.structure, self.packed[problems])
 
 
 class Problem(NamedTuple):
@@ -32,78 +89,66 @@ class Problem(NamedTuple):
 
     structure: Structure
     groups: Sequence[type[LieGroup] | None]
-    terms: Sequence[tuple[TermKernels, Sequence[Any]]]  # an argument is a Slot, Datum or number
+    terms: Sequence[BoundTerm]
     data: Sequence[Tensor]
 
-    def only(self, problems: Tensor) -> Problem:
+    @property
+    def is_robust(self) -> bool:
+        """Whether some term has a robust loss."""
+        return any(term.kernels.loss is not None for term in self.terms)
+
+    def select(self, problems: Tensor) -> Problem:
+        """Return the batch of the problems with these indices."""
         return self._replace(data=[x if len(x) == 1 else x[problems] for x in self.data])
 
-    def state(self, values: Sequence[Tensor]) -> Tensor:
-        """(P, ...): see ``structure.py``."""
-        state = values[0].new_zeros(len(values[0]), self.structure.spare + 2)
-        for (kernels, arguments), places in zip(self.terms, self.structure.terms, strict=True):
-            kernel = kernels.linearised.summed if places.is_summed else kernels.linearised
-            entries = kernel(*self._filled(arguments, values)).flatten(1)
+    def linearise(self, values: Sequence[Tensor]) -> Linearisation:
+        """Evaluate every term at ``values``, and add them up to the normal equations."""
+        packed = values[0].new_zeros(len(values[0]), self.structure.spare + 2)
+        for term, places in zip(self.terms, self.structure.terms, strict=True):
+            kernel = term.kernels.linearised.summed if places.is_summed else term.kernels.linearised
+            entries = kernel(*self.arguments_of(term, values)).flatten(1)
             if len(places.twice):
                 entries[:, places.twice] *= 2
-            state.scatter_add_(1, places.of_linearised.expand(entries.shape), entries)
-        return state
+            packed.scatter_add_(1, places.of_linearised.expand(entries.shape), entries)
+        return Linearisation(self.structure, packed)
 
-    def gradient_and_cost(self, values: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """(P, n) and (P,), for autograd to differentiate."""
+    def gradient_and_cost(
+        self, values: Sequence[Tensor], determined: Sequence[Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the gradient (P, n) and the cost (P,), for autograd to differentiate.
+
+        ``determined`` has a mask (P, N) for each variable. With it, a weight of zero on a residual
+        of an undetermined element is held constant: the residual was computed from an arbitrary
+        value, and would change at once if the weight rose.
+        """
         total = values[0].new_zeros(len(values[0]), self.structure.n + 2)
-        for (kernels, arguments), places in zip(self.terms, self.structure.terms, strict=True):
-            kernel = kernels.gradient.summed if places.is_summed else kernels.gradient
-            entries = kernel(*self._filled(arguments, values)).flatten(1)
+        for term, places in zip(self.terms, self.structure.terms, strict=True):
+            arguments, position = self.arguments_of(term, values), term.kernels.weight_position
+            if determined and position and isinstance(weight := arguments[position], Tensor):
+                is_meaningful = torch.ones_like(weight, dtype=torch.bool)
+                for argument in term.arguments:
+                    if isinstance(argument, VariableArgument):
+                        is_meaningful = is_meaningful & argument.gather(determined)
+                arguments[position] = weight.where(is_meaningful | (weight != 0), weight.detach())
+            kernel = term.kernels.gradient.summed if places.is_summed else term.kernels.gradient
+            entries = kernel(*arguments).flatten(1)
             total = total.scatter_add(1, places.of_gradient.expand(entries.shape), entries)
         return total[:, :-2], total[:, -1]
 
-    def _filled(self, arguments: Sequence[Any], values: Sequence[Tensor]) -> list[Any]:
-        return [
-            _chosen(values[x.variable], x.indices)
-            if isinstance(x, Slot)
-            else self.data[x.place]
-            if isinstance(x, Datum)
-            else x
-            for x in arguments
-        ]
+    def arguments_of(self, term: BoundTerm, values: Sequence[Tensor]) -> list[Any]:
+        """Return the tensors and numbers that a term's kernels take at these values."""
 
-    def moved(self, values: Sequence[Tensor], step: Tensor) -> list[Tensor]:
-        """By a step (P, n) in the right tangents."""
+        def resolve(argument: Any) -> Any:
+            if isinstance(argument, VariableArgument):
+                return argument.gather(values)
+            return self.data[argument.index] if isinstance(argument, DataArgument) else argument
+
+        return [*map(resolve, term.arguments)]
+
+    def retract(self, values: Sequence[Tensor], step: Tensor) -> list[Tensor]:
+        """Return the values moved by a step (P, n) in the right tangents."""
         step, moved = torch.nn.functional.pad(step, (0, 1)), []
         for group, value, columns in zip(self.groups, values, self.structure.columns, strict=True):
             own = step.index_select(1, columns.view(-1)).unflatten(1, columns.shape)
             moved.append(value + own if group is None else group.plus(value, own))
         return moved
-
-    def gradient(self, state: Tensor) -> Tensor:
-        return state[:, self.structure.system.size : self.structure.spare]
-
-    def diagonal(self, state: Tensor) -> Tensor:
-        """Of the Gauss-Newton matrix, with 1 for an unknown that nothing depends on."""
-        diagonal = state.index_select(1, self.structure.diagonal)
-        return diagonal.masked_fill_(diagonal == 0, 1)
-
-    def factorise(self, state: Tensor, diagonal: Tensor) -> Solver:
-        system = self.structure.system
-        return system.factorise(state[:, : system.size], diagonal)
-
-    def is_sound(self, state: Tensor, dtype: torch.dtype) -> Tensor:
-        """Whether a problem is finite, and determines each element once the others are given.
-
-        What is free only for several elements together is a gauge, and does no harm.
-        """
-        is_sound = state[:, : self.structure.spare].sum(1).add(state[:, -1]).isfinite()
-        least = max(
-            _UNDETERMINED[state.dtype], _UNDETERMINED_BY_FLOAT32_DATA * (dtype.itemsize < 8)
-        )
-        for places in self.structure.blocks:
-            blocks = state.index_select(1, places.view(-1)).unflatten(1, places.shape)
-            diagonal = blocks.diagonal(0, -2, -1)
-            solver = cholesky_solver(blocks, diagonal * (1 - least))
-            is_sound &= solver(diagonal.unsqueeze(-1)).sum((1, 2, 3)).isfinite()
-        return is_sound
-
-
-def _chosen(values: Tensor, indices: Tensor | slice) -> Tensor:
-    return values[:, indices] if isinstance(indices, slice) else values.index_select(1, indices)

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,78 +10,16 @@ import torch
 from torch import Tensor
 
 from .._checks import broadcast_batches, check_same_device, promoted_dtype, widest_dtype
-from .implicit import AtTheMinimum
+from ..groups.validation import is_another_group
+from .implicit import ImplicitGradient
 from .kernels import kernels_of
-from .levenberg import Outcome, Tolerances, minimise
-from .problem import Datum, Problem, Slot
+from .levenberg import minimise
+from .observability import analyse
+from .problem import BoundTerm, DataArgument, Problem, VariableArgument
+from .solution import Solution
+from .step_control import Tolerances
 from .structure import SlotKey, VariableKey, structure_of
-from .terms import Indices, Pick, Term, Variable
-
-_FLOAT64, _NARROWER = Tolerances(1e-10, 1e-20), Tolerances(1e-9, 1e-9)  # by the inputs' dtype
-_MARGIN = 16  # by which a variance must exceed what rounding does to it
-_MOST_ENTRIES_AT_ONCE = 2**24  # of the columns that covariances are taken from
-
-
-class Solution:
-    """Values as ``solution[variable]``; ``cost``, ``converged`` and ``iterations``, (*problems)."""
-
-    def __init__(
-        self,
-        variables: list[Variable],
-        problem: Problem,
-        outcome: Outcome,
-        results: Sequence[Tensor],
-        batch: tuple[int, ...],
-        dtype: torch.dtype,
-    ) -> None:
-        self._variables = variables
-        self._problem = problem._replace(data=())
-        self._state = outcome.state
-        self._batch, self._dtype = batch, dtype
-        *self._values, self.cost = (x.view(batch + x.shape[1:]).to(dtype) for x in results)
-        self.converged = outcome.converged.view(batch)
-        self.iterations = outcome.iterations.view(batch)
-
-    def __getitem__(self, variable: Variable) -> Tensor:
-        return self._values[self._place(variable)]
-
-    def _place(self, variable: Variable) -> int:
-        if variable not in self._variables:
-            raise KeyError("this is not a Variable of the terms that were solved")
-        return self._variables.index(variable)
-
-    @torch.no_grad()
-    def covariance(self, variable: Variable, index: Indices) -> Tensor:
-        """Marginals in the right tangent: (*problems, K, dof, dof), or without K for an int.
-
-        They are blocks of the inverse Gauss-Newton matrix, and have no gradient. That of a frozen
-        element is zero. Where the problem leaves an element free, as a gauge does, it is NaN.
-        """
-        problem, state, indices = self._problem, self._state, variable[index].indices
-        n, dof = problem.structure.n, variable._dof
-        chosen = torch.from_numpy(indices.reshape(-1)).to(state.device)
-        columns = problem.structure.columns[self._place(variable)][chosen]
-        diagonal = problem.diagonal(state)
-        solver, blocks = problem.factorise(state, diagonal), []
-        for some in columns.split(max(1, _MOST_ENTRIES_AT_ONCE // max(1, len(state) * n * dof))):
-            units = (torch.arange(n, device=state.device)[:, None] == some.view(-1)).to(state.dtype)
-            solved = torch.nn.functional.pad(solver(units.expand(len(state), -1, -1)), (0, 0, 0, 1))
-            own = torch.arange(some.numel(), device=state.device).view(-1, 1, dof)
-            block = solved[:, some[..., None], own]
-            # How far a rounding of the diagonal would move each variance. Along a gauge it is all.
-            doubts = (diagonal.unsqueeze(-1) * solved[:, :n].square()).sum(1)[:, own[:, 0]]
-            margin = _MARGIN * torch.finfo(state.dtype).eps * doubts
-            is_known = (block.diagonal(0, -2, -1) > margin).all(-1)
-            blocks.append(((block + block.mT) / 2).where(is_known[..., None, None], torch.nan))
-        block = torch.cat(blocks, 1)
-        is_frozen = torch.from_numpy(variable._frozen).to(state.device)[chosen]
-        block = block.masked_fill(is_frozen[:, None, None], 0)
-        return block.reshape(*self._batch, *indices.shape, dof, dof).to(self._dtype)
-
-    def __repr__(self) -> str:
-        return (
-            f"Solution(cost={self.cost}, converged={self.converged}, iterations={self.iterations})"
-        )
+from .terms import Pick, Term, Variable
 
 
 def solve(
@@ -90,23 +29,56 @@ def solve(
     *,
     progress: bool | Callable[[int, Tensor], None] = False,
 ) -> Solution:
-    """Minimise the terms' cost by Levenberg-Marquardt. Gradients of the result reach their tensors.
+    """Minimise a sum of squares by Levenberg-Marquardt, for a batch of problems at once.
 
-    A problem has converged when a step promises less than ``tolerance`` of its cost: by default
-    1e-9, or in float64 1e-10, where it then goes on to 1e-20 if iterations are left. One that is
-    singular or holds NaN is not converged, and gives zero gradient. ``progress`` prints a line an
-    iteration, or is called with its number and the costs of the problems that are still running.
+    Gradients of the result reach the terms' tensors and the frozen elements. They are those of the
+    exact minimum. Directions that the terms leave free, such as the depth of a point that is seen
+    once, do no harm to the gradient of the rest; see ``Solution.determined``.
+
+    A problem that holds NaN, or whose data determine no element at all, raises nothing. It is not
+    converged, and gives zero gradient.
+
+    Args:
+        terms: The residuals, whose costs are added.
+        max_iterations: The most steps that a problem may try.
+        tolerance: A problem has converged when a step promises to lower its cost by less than this
+            fraction. The default is 1e-9. For float64 inputs it is 1e-10, and the solver then goes
+            on to 1e-20 or less while iterations are left, since ``gradcheck`` needs those digits.
+        progress: True prints a line for each iteration. A function is called with the iteration's
+            number and the costs of the problems that are still running.
+
+    Returns:
+        The values at the minimum, and each problem's cost and ``converged`` flag.
+
+    Raises:
+        ValueError: If the terms' batch shapes do not broadcast, or their devices differ.
+        ModuleNotFoundError: If a large problem needs the extra ``sparse``, and it is missing.
+
+    Example:
+        >>> import torch, torchlie
+        >>> from torchlie.optim import Term, Variable, solve
+        >>> @torchlie.fuse(2, (), ())
+        ... def line_error(line, x, y):
+        ...     return line[0] * x + line[1] - y
+        >>> line, x = Variable(torch.zeros(1, 2)), torch.arange(5.0)
+        >>> solve([Term(line_error, line[0], x, 2 * x + 1)])[line]
+        tensor([[2., 1.]])
     """
     if torch.compiler.is_dynamo_compiling():
         return torch.compiler.disable(solve)(terms, max_iterations, tolerance, progress=progress)
     terms = [terms] if isinstance(terms, Term) else [*terms]
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise TypeError("solve takes a list of one Term or more")
-    if not isinstance(max_iterations, int) or max_iterations < 0:
-        raise ValueError(f"max_iterations must be an integer, 0 or more, got {max_iterations!r}")
+    check_max_iterations(max_iterations)
     if tolerance is not None and not 0 <= tolerance < math.inf:
         raise ValueError(f"tolerance must be finite and not negative, got {tolerance}")
     return solve_checked(terms, max_iterations, tolerance, progress)
+
+
+def check_max_iterations(max_iterations: int) -> None:
+    """Raise unless it is a count."""
+    if not isinstance(max_iterations, int) or max_iterations < 0:
+        raise ValueError(f"max_iterations must be an integer, 0 or more, got {max_iterations!r}")
 
 
 def solve_checked(
@@ -122,7 +94,6 @@ def solve_checked(
     tensors = [v.initial for v in variables] + [x for x in arguments if isinstance(x, Tensor)]
     check_same_device("solve", tensors)
     dtype = promoted_dtype(x for x in tensors if x.is_floating_point())
-    default = _FLOAT64 if (precision or dtype) == torch.float64 else _NARROWER
     batches = [broadcast_batches(term._where, term._batches) for term in terms]
     batch = broadcast_batches("solve", [each[:-1] for each in batches])
     problem, initial = _flattened(
@@ -131,15 +102,53 @@ def solve_checked(
 
     with torch.no_grad():
         start = [*map(_on_group, problem.groups, initial, problem.structure.free)]
-        tolerances = default if tolerance is None else Tolerances(tolerance, tolerance)
+        tolerances = _tolerances(tolerance, precision or dtype, problem.is_robust)
         report = _print_progress if progress is True else progress or None
         outcome = minimise(problem, start, max_iterations, tolerances, report)
-        is_sound = problem.is_sound(outcome.state, precision or dtype)
-        outcome = outcome._replace(converged=outcome.converged & is_sound)
+        observability = analyse(problem, outcome.linearisation, precision or dtype)
+        is_trusted = observability.is_regular & _has_declared_groups(problem, start, dtype)
+        outcome = outcome._replace(converged=outcome.converged & is_trusted)
     # A gradient is no more exact than the place where it is taken.
     accuracy = min(1e-4, max(1e-10, math.sqrt(tolerances.stop)))
-    results = AtTheMinimum.apply(problem, outcome, is_sound, accuracy, *initial, *problem.data)
-    return Solution(variables, problem, outcome, results, batch, dtype)
+    results = ImplicitGradient.apply(
+        problem, outcome, observability, accuracy, *initial, *problem.data
+    )
+    return Solution(variables, problem, outcome, observability.determined, results, batch, dtype)
+
+
+def _tolerances(tolerance: float | None, precision: torch.dtype, is_robust: bool) -> Tolerances:
+    if tolerance is not None or precision != torch.float64:
+        return Tolerances(*[1e-9 if tolerance is None else tolerance] * 2)
+    # Under a robust loss a step promises only a part of what is left to gain.
+    return Tolerances(converged=1e-10, stop=1e-24 if is_robust else 1e-20)
+
+
+def _has_declared_groups(problem: Problem, values: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
+    """Tell which problems (P,) have only true elements where a group is declared, and warn.
+
+    SO3 and SE2 have one shape, as have SE3 and Sim3. Free elements are projected on to their
+    group, so only the frozen ones and the data can spoil a result.
+    """
+    suspects = [
+        ("a Variable's frozen elements", group, value[:, ~free])
+        for group, value, free in zip(problem.groups, values, problem.structure.free, strict=True)
+        if group is not None and not free.all()
+    ]
+    for kernels, arguments, _ in problem.terms:
+        for position, (element, x) in enumerate(zip(kernels.elements, arguments, strict=True)):
+            if isinstance(x, DataArgument) and not isinstance(element, tuple):
+                name = f"the elements of argument {position} of {kernels.function.__name__}"
+                suspects.append((name, element, problem.data[x.index]))
+    is_valid = torch.ones(len(values[0]), dtype=torch.bool, device=values[0].device)
+    for name, group, elements in suspects:
+        if (is_wrong := is_another_group(group, elements, dtype)).any():
+            warnings.warn(
+                f"solve: {name} are not in {group.__name__}, so their problem is marked as not "
+                f"converged. Declare their own group, or mend them with {group.__name__}.project",
+                stacklevel=4,
+            )
+            is_valid &= ~is_wrong
+    return is_valid
 
 
 def _flattened(
@@ -172,11 +181,14 @@ def _flattened(
         for x, own in zip(term._arguments, term._batches, strict=True):
             if isinstance(x, Tensor):
                 data.append(flat(x, own, is_shared=math.prod(own[:-1]) == 1))
-                x = Datum(len(data) - 1)
+                x = DataArgument(len(data) - 1)
             arguments.append(
-                Slot(variables.index(x.variable), next(indices)) if isinstance(x, Pick) else x
+                VariableArgument(variables.index(x.variable), next(indices))
+                if isinstance(x, Pick)
+                else x
             )
-        calls.append((kernels_of(term), arguments))
+        residuals = max(own[-1] for own in term._batches if own)
+        calls.append(BoundTerm(kernels_of(term), arguments, residuals))
     initial = [flat(v.initial, (*v._problems, v._count), is_shared=False) for v in variables]
     initial = [_square(v.group, x) for v, x in zip(variables, initial, strict=True)]
     return Problem(structure, [v.group for v in variables], calls, data), initial

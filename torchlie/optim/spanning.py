@@ -14,7 +14,7 @@ class Forest(NamedTuple):
 
 
 def spanning_forest(count: int, edges: Tensor, preferred: Iterable[int] = ()) -> Forest:
-    """Breadth first, from the ``preferred`` vertices and then from the lowest of each piece."""
+    """Search breadth first, from the ``preferred`` vertices and then each piece's lowest."""
     neighbours: list[list[tuple[int, int]]] = [[] for _ in range(count)]
     for edge, (a, b) in enumerate(zip(*edges.T.tolist(), strict=True)):
         neighbours[a].append((b, edge))
@@ -31,3 +31,25 @@ def spanning_forest(count: int, edges: Tensor, preferred: Iterable[int] = ()) ->
                     forest.parents[other], forest.edges[other] = vertex, edge
                     reached.append(other)
     return forest
+
+
+def odometry_edges(count: int, edges: Tensor) -> list[int]:
+    """Return the indices of a spanning forest that prefers edges between consecutive vertices.
+
+    Those are a robot's odometry, and the others its loop closures. This is Kruskal's algorithm,
+    with the difference of two vertices' numbers as the length of their edge.
+    """
+    representatives, chosen, pairs = list(range(count)), [], edges.tolist()
+
+    def find(vertex: int) -> int:
+        while representatives[vertex] != vertex:
+            representatives[vertex] = representatives[representatives[vertex]]
+            vertex = representatives[vertex]
+        return vertex
+
+    for edge in (edges[:, 0] - edges[:, 1]).abs().argsort(stable=True).tolist():
+        a, b = map(find, pairs[edge])
+        if a != b:
+            representatives[max(a, b)] = min(a, b)
+            chosen.append(edge)
+    return chosen

@@ -4,14 +4,33 @@ Its fill-reducing order eliminates first what is tied to least, such as the poin
 adjustment, which is Schur's complement without forming it.
 """
 
+import os
+import sys
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends.forks import is_forked
 from .dense import Solver
+
+# rslab keeps pools of threads, even for one thread. A fork inherits the pools without their threads
+# and would wait on them for ever, so there SciPy's slower SuperLU factorises instead.
+_has_inherited_rslab = bool(is_forked.value) and "rslab" in sys.modules
+
+
+def _note_fork() -> None:
+    global _has_inherited_rslab
+    _has_inherited_rslab = "rslab" in sys.modules
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
 
 
 class Sparse:
@@ -20,8 +39,8 @@ class Sparse:
     def __init__(self, dofs: np.ndarray, pairs: np.ndarray) -> None:
         """From each node's degrees of freedom, and the nodes (2, ...) that share a term."""
         try:
-            import rslab
-            from scipy.sparse import csc_array
+            import_module("rslab")
+            import_module("scipy.sparse")
         except ModuleNotFoundError as error:
             raise ModuleNotFoundError(
                 f"a problem of {dofs.sum():,} unknowns needs the sparse solver, and {error.name} "
@@ -39,8 +58,20 @@ class Sparse:
         rows = block_rows[_ranges(tops[diagonal[:-1]].repeat(dofs) + within, lengths)]
         self._pointers, self.size = _starts(lengths), len(rows)
         self._shifts = tops[:-1] - tops[diagonal[column]] - offsets[row] + offsets[column]
-        pattern = csc_array((np.ones(self.size), rows, self._pointers), shape=(n, n))
-        self._analysis = rslab.analyze(pattern, path="ldlt", threads=torch.get_num_threads())
+        self._rows = rows
+
+    def _lower_triangle(self, values: np.ndarray) -> Any:
+        from scipy.sparse import csc_array
+
+        n = len(self._pointers) - 1
+        return csc_array((values, self._rows, self._pointers), shape=(n, n))
+
+    @cached_property
+    def _analysis(self) -> Any:
+        import rslab
+
+        pattern = self._lower_triangle(np.ones(self.size))
+        return rslab.analyze(pattern, path="ldlt", threads=torch.get_num_threads())
 
     def _keys(self, nodes: np.ndarray) -> np.ndarray:
         return nodes.min(0) * self._count + nodes.max(0)
@@ -60,18 +91,31 @@ class Sparse:
 
         def solver(b: Tensor) -> Tensor:
             solutions = [
-                np.full_like(side, np.nan) if factor is None else factor.solve_many(side)
+                np.full_like(side, np.nan) if factor is None else factor(side)
                 for factor, side in zip(factors, b.cpu().double().contiguous().numpy(), strict=True)
             ]
             return torch.from_numpy(np.stack(solutions)).to(b)
 
         return solver
 
-    def _factor(self, matrix: np.ndarray) -> Any:
-        if np.isfinite(matrix).all():
-            with suppress(RuntimeError):  # a pivot is zero
-                return self._analysis.factor(matrix, threads=torch.get_num_threads())
+    def _factor(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Return a function that solves for right-hand sides, or None for a singular matrix."""
+        if np.isfinite(values).all():
+            with suppress(RuntimeError):  # Both libraries raise it for a pivot of zero.
+                if _has_inherited_rslab:
+                    return self._factor_by_superlu(values)
+                return self._analysis.factor(values, threads=torch.get_num_threads()).solve_many
         return None
+
+    def _factor_by_superlu(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        from scipy.sparse import tril
+        from scipy.sparse.linalg import splu
+
+        lower = self._lower_triangle(values)
+        matrix = (lower + tril(lower, -1).T).tocsc()
+        # These settings pivot on the diagonal, as suits a positive definite matrix.
+        options = {"SymmetricMode": True}
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:
