@@ -6,6 +6,7 @@ from torch.distributions import Transform, constraints, transform_to
 
 from .._checks import widened
 from ..groups import LieGroup
+from ..groups.validation import _deviations
 
 
 class OnGroup(constraints.Constraint):
@@ -23,15 +24,9 @@ class OnGroup(constraints.Constraint):
             return value.new_zeros(value.shape[:-2], dtype=torch.bool)
         value = value.detach() if value.is_floating_point() else value.float()
         tolerance, value = max(1e-3, 4 * torch.finfo(value.dtype).eps), widened(value)
-        rotation = self.group._rotation_part(value)
-        eye = torch.eye(size, dtype=value.dtype, device=value.device)
-        gram = (rotation[..., None] * rotation[..., None, :]).sum(-3)  # Autocast would round RᵀR.
-        return (
-            value.isfinite().flatten(-2).all(-1)
-            & ((gram - eye[:dim, :dim]).abs().amax((-2, -1)) <= tolerance)
-            & (rotation.det() > 0)
-            & ((value[..., dim:, :] - eye[dim : value.shape[-2]]).abs().sum((-2, -1)) <= tolerance)
-        )
+        gram_error, determinant, last_row_error = _deviations(self.group, value)
+        is_near = gram_error.abs().amax((-2, -1)).maximum(last_row_error) <= tolerance
+        return value.isfinite().flatten(-2).all(-1) & is_near & (determinant > 0)
 
     def __repr__(self) -> str:
         return f"OnGroup({self.group.__name__})"
