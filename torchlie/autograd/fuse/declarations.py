@@ -19,7 +19,10 @@ def check(declaration: object, keywords: list[str]) -> None:
     for part in parts:
         if isinstance(part, str):
             if part.partition(".")[0] not in keywords:
-                raise ValueError(f"fuse: {part!r} names no keyword-only parameter of the function")
+                raise ValueError(
+                    f"fuse: {part!r} names no keyword-only parameter of the function, and no "
+                    "undeclared one with a default"
+                )
         elif not (part is declaration and hasattr(part, "_formulas")):
             _size(part)
 

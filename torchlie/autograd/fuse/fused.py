@@ -33,7 +33,7 @@ def fuse(*elements: Declaration) -> Callable[[Callable[..., Any]], FusedFunction
     """Turn a function of one element of each argument into one kernel over any batch.
 
     Each of ``elements`` declares an argument: a group, a length, a shape, or ``()`` for a number.
-    A string stands for a keyword-only parameter or an attribute of one, as in ``"group.dof"``.
+    A string stands for a constant parameter or an attribute of one, as in ``"group.dof"``.
     """
     if len(elements) == 1 and inspect.isfunction(elements[0]):
         raise TypeError("fuse needs the shape of each argument, as in @fuse(SE3, 3)")
@@ -43,7 +43,8 @@ def fuse(*elements: Declaration) -> Callable[[Callable[..., Any]], FusedFunction
 class FusedFunction:
     """Arguments are ``(*batch, *element)`` and broadcast. ``__wrapped__`` is the plain function.
 
-    Keyword-only parameters are Python constants, with a kernel for each value.
+    Keyword-only parameters, and undeclared ones with a default, are Python constants, with a
+    kernel for each value.
     """
 
     __wrapped__: Callable[..., Any]
@@ -57,16 +58,24 @@ class FusedFunction:
         self._label = self.__name__ = getattr(function, "__name__", type(function).__name__)
         self._signature = _signature_of(function)
         kinds = {name: each.kind for name, each in self._signature.parameters.items()}
+        positional = [name for name, kind in kinds.items() if kind.name.startswith("POSITIONAL")]
+        # Parameters with a default that are not declared are constants, as keyword-only ones are.
+        self._names, self._optional = positional[: len(elements)], positional[len(elements) :]
         self._keywords = [name for name, kind in kinds.items() if kind.name == "KEYWORD_ONLY"]
-        self._names = [name for name, kind in kinds.items() if kind.name.startswith("POSITIONAL")]
+        self._keywords += self._optional
         if any(kind.name == "VAR_POSITIONAL" for kind in kinds.values()):
             self._names += [f"argument {i}" for i in range(len(self._names), len(elements))]
-        if len(self._names) != len(elements) or not elements:
+        parameters = [self._signature.parameters[name] for name in self._optional]
+        required = len(self._names) + sum(each.default is each.empty for each in parameters)
+        if required != len(elements) or not elements:
             raise TypeError(
-                f"fuse: {self._label} takes {len(self._names)} tensors, but {len(elements)} are "
-                "declared. Constants go after a * in its parameters, and a method is fused once it "
-                "is bound: self.f = fuse(...)(self.method)"
+                f"fuse: {self._label} takes {required} tensors, but {len(elements)} are declared. "
+                "Constants have a default or go after a * in its parameters, and a method is fused "
+                "once it is bound: self.f = fuse(...)(self.method)"
             )
+        self._body = function
+        if unnamed := {p.name: p.default for p in parameters if p.kind is p.POSITIONAL_ONLY}:
+            self._body = functools.partial(_call_by_position, function, unnamed)
         for element in elements:
             declarations.check(element, self._keywords)
         self._elements = tuple(elements)
@@ -132,12 +141,19 @@ class FusedFunction:
         return dynamo.call_fused(index, preference.name, dynamo.is_in_forward_mode(), *arguments)
 
     def _bound(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, Any]:
-        """With tensors that were named, or have a default, in their places."""
-        if len(arguments) > len(self._names):
+        """With tensors that were named, or have a default, in their places, and constants named."""
+        arguments, extra = arguments[: len(self._names)], arguments[len(self._names) :]
+        if len(extra) > len(self._optional):
+            constants = f" and {len(self._optional)} constants" if self._optional else ""
             raise TypeError(
-                f"{self._label}: takes {len(self._names)} tensors, got {len(arguments)}"
+                f"{self._label}: takes {len(self._names)} tensors{constants}, got "
+                f"{len(arguments) + len(extra)}"
             )
         keywords = dict(keywords)
+        for name, value in zip(self._optional, extra, strict=False):
+            if name in keywords:
+                raise TypeError(f"{self._label}: got multiple values for {name}")
+            keywords[name] = value
         for name in self._names[len(arguments) :]:
             parameter = self._signature.parameters.get(name)
             if name not in keywords and (parameter is None or parameter.default is parameter.empty):
@@ -171,27 +187,34 @@ class FusedFunction:
         version = self._versions.get(key)
         if version is None or version.is_outdated():
             self._count_recording(layout)
-            version = Version.record(self._label, self.__wrapped__, layout, constants)
+            version = Version.record(self._label, self._body, layout, constants)
             if _remember(self._versions, key, version, _MOST_VERSIONS):
                 self._calls.clear()
         return version.in_form(form)
 
     def _all_constants(self, given: dict[str, Any]) -> dict[str, Any]:
+        parameters = self._signature.parameters
+        optional = [given.get(name, parameters[name].default) for name in self._optional]
+        keywords = {name: value for name, value in given.items() if name not in self._optional}
         try:
-            bound = self._signature.bind(*self._names, **given)
+            bound = self._signature.bind(*self._names, *optional, **keywords)
         except TypeError as error:
             raise TypeError(f"{self._label}: {error}") from None
         bound.apply_defaults()
-        for name, value in bound.kwargs.items():
+        constants = {}
+        for name, value in (*zip(self._optional, optional, strict=True), *bound.kwargs.items()):
             try:
                 _constant_key((name, value)).__hash__()
             except TypeError:
+                if name not in given:  # The body finds such a default itself, as a global.
+                    continue
                 raise TypeError(
                     f"{self._label}: the keyword {name} is built into the kernel, so it must be a "
                     f"number, a string, a tuple or the like, got {type(value).__name__}. Pass a "
-                    "tensor as a declared argument, before the *"
+                    "tensor as a declared argument, before any *"
                 ) from None
-        return bound.kwargs
+            constants[name] = value
+        return constants
 
     def _count_recording(self, layout: Any) -> None:
         count = self._recordings[layout] = self._recordings.get(layout, 0) + 1
@@ -210,6 +233,14 @@ class FusedFunction:
 
     def __repr__(self) -> str:
         return f"<fused function {self._label}>"
+
+
+def _call_by_position(
+    function: Callable[..., Any], defaults: dict[str, Any], /, *arguments: Any, **constants: Any
+) -> Any:
+    """Pass the constants that are named in ``defaults`` to positional-only parameters."""
+    values = [constants.pop(name, default) for name, default in defaults.items()]
+    return function(*arguments, *values, **constants)
 
 
 def _signature_of(function: Callable[..., Any]) -> inspect.Signature:
