@@ -305,7 +305,7 @@ def endless(x):
         (lambda x: x * math.sin(x[0]), "torch's own functions"),  # the line
         (lambda x: torch.tensor([x[0], x[1]]), "torch.stack"),  # the line
         (lambda x: torch.from_numpy(np.sin(x)), "reads the value"),  # the line
-        (lambda x: x[x > 0], "computed value or mask"),  # the line
+        (lambda x: x[x > 0], "computed mask selects"),  # the line
         (lambda x: x + torch.randn(3), "random numbers"),  # the line
         (lambda x: torch.nn.functional.dropout(x), "random numbers"),  # the line
         (lambda x: x + random.random(), "something else each time"),  # the line

@@ -104,8 +104,26 @@ def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., torch.T
 
 
 def make_wrapper(*args: Any, **kwargs: Any) -> Any:
-    """A tensor of a subclass, with no memory."""
-    return torch.Tensor._make_wrapper_subclass(*args, **kwargs)
+    """A tensor of a subclass, with no memory. C++ code that asks for it gets an error."""
+    wrapper = torch.Tensor._make_wrapper_subclass(*args, **kwargs)
+    torch._C._set_throw_on_mutable_data_ptr(wrapper)
+    return wrapper
+
+
+def is_running_a_script() -> bool:
+    """Whether the TorchScript interpreter is on this thread's stack."""
+    profiler: Any = torch._C._profiler
+    return bool(profiler.symbolize_tracebacks([profiler.gather_traceback(False, True, False)])[0])
+
+
+def last_script_graph() -> Any:
+    """The TorchScript graph that this thread has most recently run to its end, or None."""
+    return torch._C._last_executed_optimized_graph()
+
+
+def without_torch_function() -> Any:
+    """A context in which no subclass's ``__torch_function__`` is called."""
+    return torch._C.DisableTorchFunctionSubclass()
 
 
 def decomposition_of(operator: Any) -> Callable[..., Any] | None:
