@@ -257,6 +257,24 @@ def test_a_module_that_the_body_imports_is_watched(monkeypatch):
     assert_noticed(body, lambda: setattr(module, "k", 3.0))
 
 
+@pytest.mark.parametrize("is_inference", [False, True])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda owner: owner.order.copy_(torch.tensor([1, 1, 0])),
+        lambda owner: owner.order.data[1:].fill_(2),
+        lambda owner: owner.order.numpy().fill(0),
+        lambda owner: setattr(owner, "order", owner.order.flip(0)),
+    ],
+    ids=["in-place", "data", "numpy", "replaced"],
+)
+def test_a_table_of_indices_is_watched(change, is_inference):
+    with torch.inference_mode(is_inference):
+        owner = torch.nn.Module()
+        owner.register_buffer("order", torch.tensor([2, 0, 1]))
+        assert_noticed(lambda x: x[owner.order[1:]], lambda: change(owner))
+
+
 def test_the_default_dtype_is_watched():
     try:
         assert_noticed(lambda x: x * torch.tensor(0.1), lambda: torch.set_default_dtype(F64))
