@@ -97,7 +97,8 @@ class Constants:
     def check_writable(self, tensor: Tensor) -> None:
         if tensor.untyped_storage() not in self._made:
             self._recorder.refuse(
-                "it changes in place a tensor that outlives the call. Change a clone() of it"
+                "it changes in place a tensor that outlives the call, or that TorchScript has made "
+                "of a number. Change a clone() of it"
             )
 
     def ids(self, tensor: Tensor) -> Tensor:
