@@ -101,6 +101,17 @@ def copy_rig(folder, suffix):
     return folder / f"images{suffix}"
 
 
+def test_a_stray_binary_file_does_not_hide_a_complete_text_model(tmp_path):
+    shutil.copy(RIG / "images.bin", tmp_path)
+    shutil.copy(RIG / "cameras.txt", tmp_path)
+    (tmp_path / "points3D.txt").touch()
+    write(tmp_path / "images.txt", Trajectory(POSES, names=NAMES), "colmap")
+    assert read(tmp_path).names == NAMES
+    for name in ("cameras.bin", "points3D.bin"):
+        shutil.copy(RIG / name, tmp_path)
+    assert read(tmp_path).names == read(tmp_path / "images.bin").names != NAMES
+
+
 @pytest.mark.parametrize("suffix", [".txt", ".bin"])
 def test_a_folder_gives_the_poses_of_its_frames_and_a_file_its_own(suffix, tmp_path):
     images = copy_rig(tmp_path, suffix)

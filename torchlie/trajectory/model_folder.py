@@ -59,21 +59,28 @@ def check_takes_effect(path: Path) -> None:
                 f"cannot write {path}: beside {name}, COLMAP takes its poses from the frames and "
                 f"rigs, and would ignore these. {_NEW_FOLDER}"
             )
-    for suffix in (".bin", ".txt"):  # COLMAP reads the first form that is complete.
-        files = [path.with_name(stem + suffix) for stem in _MODEL]
-        if all(file == path or file.exists() for file in files):
-            if suffix != path.suffix:
-                raise ValueError(
-                    f"cannot write {path}: COLMAP would read the model with images{suffix} beside "
-                    f"it, and ignore these poses. {_NEW_FOLDER}"
-                )
-            if _has_records(files[-1]):
-                warnings.warn(
-                    f"{path} gets new ids, one camera and no keypoints, so {files[-1].name} no "
-                    "longer fits it; COLMAP can read the model only once that file lists no points",
-                    stacklevel=3,
-                )
-            return
+    if (used := images_used(path.parent, to_be_written=path)) is None:
+        return
+    if used != path:
+        raise ValueError(
+            f"cannot write {path}: COLMAP would read the model with {used.name} beside it, and "
+            f"ignore these poses. {_NEW_FOLDER}"
+        )
+    if _has_records(points := path.with_stem("points3D")):
+        warnings.warn(
+            f"{path} gets new ids, one camera and no keypoints, so {points.name} no longer fits "
+            "it; COLMAP can read the model only once that file lists no points",
+            stacklevel=3,
+        )
+
+
+def images_used(folder: Path, to_be_written: Path | None = None) -> Path | None:
+    """Return the images file that COLMAP reads: that of the first complete form, if any."""
+    for suffix in (".bin", ".txt"):
+        files = [folder / (stem + suffix) for stem in _MODEL]
+        if all(file == to_be_written or file.exists() for file in files):
+            return folder / f"images{suffix}"
+    return None
 
 
 def _has_records(path: Path) -> bool:

@@ -9,7 +9,7 @@ from pathlib import Path
 from .._files import as_text, naming, read_bytes
 from . import colmap, nerf
 from .layout import Format, check_format, parse_columns
-from .model_folder import reconcile_with_frames
+from .model_folder import images_used, reconcile_with_frames
 from .notes import collected_notes
 from .roles import Roles
 from .rows import read_rows
@@ -95,12 +95,12 @@ def _parse(
 
 
 def file_in(folder: Path, format: str | None) -> Path:
-    """Of a model in both forms the binary one is read, as by COLMAP."""
+    """Find a folder's one file of poses. As in COLMAP, a complete form wins, and then binary."""
     models: dict[Path, Path] = {}
     for place in _MODEL_FOLDERS if format != "nerf" else ():
         for name in ("images.bin", "images.txt", "images.bin.gz", "images.txt.gz"):
             for file in sorted(folder.glob(f"{place}/{name}".removeprefix("./"))):
-                models.setdefault(file.parent, file)
+                models.setdefault(file.parent, images_used(file.parent) or file)
         if folder in models:
             break
     found = [*models.values()]
