@@ -188,6 +188,14 @@ def test_torchs_wrappers_see_the_support_and_the_mode():
         mixture.log_prob(torch.zeros(3, 3))
 
 
+def test_the_transform_to_the_support_can_cache():
+    transform = torch.distributions.transform_to(IsotropicGaussian.support).with_cache()
+    free = torch.randn(3, 3)
+    rotation = transform(free)
+    SO3.validate(rotation)
+    assert transform.inv(rotation) is free
+
+
 def test_refusals():
     with pytest.raises(
         ValueError, match=r"IsotropicGaussian: loc must have shape \(\.\.\., 3, 3\)"

@@ -39,9 +39,12 @@ class _Projection(Transform):
     domain = constraints.independent(constraints.real, 2)
     codomain: OnGroup
 
-    def __init__(self, support: OnGroup) -> None:
-        super().__init__()
+    def __init__(self, support: OnGroup, cache_size: int = 0) -> None:
+        super().__init__(cache_size)
         self.codomain = support
+
+    def with_cache(self, cache_size: int = 1) -> Transform:
+        return _Projection(self.codomain, cache_size)
 
     def _call(self, x: Tensor) -> Tensor:
         return self.codomain.group.project(x)
