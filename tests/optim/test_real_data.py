@@ -1,6 +1,7 @@
 """What real problems have and clean ones lack: loose elements, wrong matches and wrong inputs."""
 
 import os
+import pickle
 import signal
 from dataclasses import replace
 
@@ -309,3 +310,45 @@ def test_solves_repeat_exactly_under_deterministic_algorithms():
         torch.use_deterministic_algorithms(False)
     assert first[0].any()
     torch.testing.assert_close(first, second, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("count", [3, 4, 400])
+@pytest.mark.parametrize("keyword", ["weight", "information"])
+def test_a_zero_weight_that_cuts_off_a_piece_has_no_gradient(keyword, count):
+    """Edge 1 is the only tie of the poses from 2 on. The last edge repeats the first."""
+    a, step = torch.tensor([*range(count - 1), 0]), fuse(1, 1, 1)(lambda a, b, m: b - a - m)
+    measured, weights = torch.arange(1.0, count + 1)[:, None], torch.ones(count)
+    weights[[1, -1]] = 0
+    given = (
+        weights.requires_grad_() if keyword == "weight" else weights.requires_grad_()[:, None, None]
+    )
+    x = Variable(torch.zeros(count, 1), frozen=0)
+    solution = solve([Term(step, x[a], x[a + 1], measured, **{keyword: given})])
+    solution[x][1].sum().backward()
+    assert weights.grad.tolist() == pytest.approx([0] * (count - 1) + [count - 1], abs=1e-6)
+    assert solution.covariance(x, 1).item() == pytest.approx(1)
+    assert solution.covariance(x, 2).isnan()
+
+
+@pytest.mark.parametrize("rows, masked, converged", [(1, 0, True), (4, 3, True), (4, 0, False)])
+def test_a_sum_of_two_unknowns_has_its_gradient_however_it_is_padded(rows, masked, converged):
+    u, goal = Variable(torch.zeros(1, 2)), torch.tensor(3.0, requires_grad=True)
+    residual, weight = fuse(2, ())(lambda u, goal: u.sum() - goal), torch.arange(rows) >= masked
+    solution = solve([Term(residual, u[0], goal, weight=weight.double())])
+    assert solution.converged == converged
+    assert torch.autograd.grad(solution[u].sum(), goal)[0].item() == pytest.approx(1)
+
+
+def test_one_very_far_point_does_not_disown_a_good_pose():
+    points, _, poses = scenes(50, 12)
+    points[:, 0] = SE3.act(SE3.inverse(poses), torch.tensor([1e6, 1e6, 1e7]))
+    pixels = cameras.project(SE3.act(poses[:, None], points), K)
+    solution = solve_pnp(points.float(), pixels.float(), K.float())
+    assert solution.converged.all()
+    assert torch.equal(pickle.loads(pickle.dumps(solution)).covariance, solution.covariance)
+
+
+def test_the_chordal_start_needs_not_even_finite_poses():
+    graph, truth = ring(SE3, 6, 0)
+    graph.poses[1:] = torch.nan
+    torch.testing.assert_close(optimize_pose_graph(graph).poses, truth)

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from .levenberg import Outcome
-from .observability import Observability, without_free_directions
+from .observability import Observability, RangeProjection, arbitrary_residuals
 from .problem import Linearisation, Problem
 from .step_control import MIN_DAMPING
 
+_MAX_FREE_FRACTION = 1e-6  # A loss with less of its gradient on free directions ignores them.
 _MAX_CG_ITERATIONS = 500
 _MAX_CG_ITERATIONS_WITHOUT_PROGRESS = 25
 
@@ -26,7 +27,7 @@ class _Minimum(NamedTuple):
 
     problem: Problem
     values: Sequence[Tensor]
-    determined: Sequence[Tensor]
+    observability: Observability
     linearisation: Linearisation
     damping: Tensor
 
@@ -34,7 +35,7 @@ class _Minimum(NamedTuple):
         return _Minimum(
             self.problem.select(problems),
             [x[problems] for x in self.values],
-            [x[problems] for x in self.determined],
+            self.observability.select(problems),
             self.linearisation.select(problems),
             self.damping[problems],
         )
@@ -66,25 +67,25 @@ class ImplicitGradient(torch.autograd.Function):
         if torch.is_grad_enabled():
             raise RuntimeError("solve has no second derivatives; do not pass create_graph=True")
         packed, damping, *saved = ctx.saved_tensors
-        problem, (determined, is_regular, threshold) = ctx.problem, ctx.observability
+        problem, is_finite = ctx.problem, ctx.observability.is_finite
         wanted, count = ctx.needs_input_grad[4:], len(problem.groups)
         with torch.enable_grad():
             leaves = [x.detach().requires_grad_(w) for x, w in zip(saved, wanted, strict=True)]
             minimum = _Minimum(
                 problem._replace(data=leaves[count:]),
                 leaves[:count],
-                determined,
+                ctx.observability,
                 Linearisation(problem.structure, packed),
                 damping,
             )
             # The others are left out, since even zero times their NaN would spoil shared data.
-            if not is_regular.all():
-                regular = is_regular.nonzero()[:, 0]
-                minimum = minimum.select(regular)
-                cotangents = tuple(None if x is None else x[regular] for x in cotangents)
+            if not is_finite.all():
+                finite = is_finite.nonzero()[:, 0]
+                minimum = minimum.select(finite)
+                cotangents = tuple(None if x is None else x[finite] for x in cotangents)
             targets = [leaf for leaf in leaves if leaf.requires_grad]
             if len(minimum.damping) and any(x is not None for x in cotangents):
-                found = _gradients(minimum, cotangents, targets, threshold, ctx.accuracy)
+                found = _gradients(minimum, cotangents, targets, ctx.accuracy)
             else:
                 found = [*map(torch.zeros_like, targets)]
         remaining = iter(found)
@@ -99,39 +100,52 @@ def _gradients(
     minimum: _Minimum,
     cotangents: Sequence[Tensor | None],
     targets: Sequence[Tensor],
-    threshold: float,
     accuracy: float,
 ) -> Sequence[Tensor]:
     """Return the targets' gradients, from the cotangents of each variable and then of the cost."""
-    problem, values, determined, linearisation, damping = minimum
+    problem, values, _, linearisation, damping = minimum
     step = damping.new_zeros(len(damping), problem.structure.n, requires_grad=True)
     moved = problem.retract(values, step)
-    is_all_determined = all(mask.all() for mask in determined)
-    gradient, cost = problem.gradient_and_cost(moved, None if is_all_determined else determined)
+    constant_weights = arbitrary_residuals(problem, values, linearisation)
+    gradient, cost = problem.gradient_and_cost(moved, constant_weights)
     *value_cotangents, cost_cotangent = cotangents
     outputs = [x for x, c in zip(moved, value_cotangents, strict=True) if c is not None]
     grad_outputs = [c for c in value_cotangents if c is not None]
 
     if outputs and problem.structure.n:
         [in_tangent] = torch.autograd.grad(outputs, step, grad_outputs, retain_graph=True)
-        with torch.no_grad():
-            damping = damping.clamp(max=MIN_DAMPING[damping.dtype])
-            solver = linearisation.factorise(linearisation.diagonal(), damping)
-            multipliers = _conjugate_gradients(
-                lambda x: torch.autograd.grad(gradient, step, x, retain_graph=True)[0],
-                without_free_directions(
-                    lambda x: solver(x.unsqueeze(-1)).squeeze(-1),
-                    linearisation,
-                    determined,
-                    threshold,
-                ),
-                in_tangent,
-                accuracy,
-            )
+        multipliers = _solve_with_hessian(
+            minimum,
+            lambda x: torch.autograd.grad(gradient, step, x, retain_graph=True)[0],
+            in_tangent,
+            accuracy,
+        )
         outputs, grad_outputs = [*outputs, gradient], [*grad_outputs, -multipliers]
     if cost_cotangent is not None:  # The cost is stationary, so it needs no multipliers.
         outputs, grad_outputs = [*outputs, cost], [*grad_outputs, cost_cotangent]
     return torch.autograd.grad(outputs, targets, grad_outputs, materialize_grads=True)
+
+
+@torch.no_grad()
+def _solve_with_hessian(
+    minimum: _Minimum, multiply: Callable[[Tensor], Tensor], b: Tensor, accuracy: float
+) -> Tensor:
+    """Return ``H⁻¹ b`` (P, n) in the determined directions, given products with the Hessian H."""
+    linearisation, damping = minimum.linearisation, minimum.damping
+    diagonal, project = (
+        linearisation.diagonal(),
+        RangeProjection(linearisation, minimum.observability),
+    )
+    if (is_degenerate := minimum.observability.is_degenerate).any():
+        # A degenerate problem has a gradient only for a loss that ignores its free directions.
+        free, whole = ((x * diagonal.rsqrt()).norm(dim=1) for x in (b - project(b, True), b))
+        b = b.masked_fill((is_degenerate & (free > _MAX_FREE_FRACTION * whole))[:, None], 0)
+    solver = linearisation.factorise(diagonal, damping.clamp(max=MIN_DAMPING[damping.dtype]))
+
+    def precondition(x: Tensor) -> Tensor:
+        return project(solver(project(x, transposed=True).unsqueeze(-1)).squeeze(-1))
+
+    return _conjugate_gradients(multiply, precondition, b, accuracy)
 
 
 def _conjugate_gradients(

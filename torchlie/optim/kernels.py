@@ -25,7 +25,8 @@ class TermKernels:
         self.loss, self.size, self.is_weighted = term._loss, term._size, term._is_weighted
         self.argnums = _argnums(term)
         self.count = len(self.function.elements(**self.constants))
-        self.weight_position = self.count + bool(self.size) if self.is_weighted else None
+        # The information matrix and the weight follow the function's own arguments.
+        self.weight_positions = range(self.count, self.count + bool(self.size) + self.is_weighted)
 
     @cached_property
     def residual_size(self) -> int:
@@ -41,26 +42,29 @@ class TermKernels:
 
     @cached_property
     def linearised(self) -> FusedFunction:
-        function, constants, count = self.function, self.constants, self.count
+        count = self.count
 
         def body(*arguments: Tensor) -> Tensor:
-            results, slopes = function.jacobians(
-                *arguments[:count], argnums=self.argnums, **constants
-            )
-            residual = _flat(results)
-            rows = [slopes] if isinstance(results, Tensor) else slopes
-            J = torch.cat(
-                [
-                    torch.cat(row, -1).flatten(0, -2) if row[0].dim() > 1 else torch.cat(row)[None]
-                    for row in rows
-                ]
-            )
+            residual, J = self._residual_and_jacobian(arguments)
             cost, slope, information = self._cost(residual, [*arguments[count:]])
             pull = slope * (J.T if information is None else J.T @ information)
             i, j = torch.tril_indices(len(pull), len(pull))
             return torch.cat([(pull[i] * J.T[j]).sum(-1), pull @ residual, cost[None]])
 
         return self._fused(body)
+
+    @cached_property
+    def jacobian(self) -> FusedFunction:
+        """Gives the residual's Jacobian (entries, d), without its weight."""
+        return self._fused(lambda *arguments: self._residual_and_jacobian(arguments)[1])
+
+    def _residual_and_jacobian(self, arguments: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        results, jacobians = self.function.jacobians(
+            *arguments[: self.count], argnums=self.argnums, **self.constants
+        )
+        by_result = [jacobians] if isinstance(results, Tensor) else jacobians
+        rows = [torch.cat(by_variable, -1) for by_variable in by_result]
+        return _flat(results), torch.cat([row.reshape(-1, row.shape[-1]) for row in rows])
 
     @cached_property
     def gradient(self) -> FusedFunction:

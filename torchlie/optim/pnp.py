@@ -30,8 +30,10 @@ _MIN_POINTS = 4
 _K_TOLERANCE = 1e-3
 # A start is acceptable if its errors are within this fraction of the spread of the pixels.
 _ACCEPTABLE_START_ERROR = 0.02
-# A point behind the camera is excused if it counts less than this fraction of an average point.
+# A point behind the camera is excused if its robust weight is under this fraction of the average,
 _NEGLIGIBLE_WEIGHT = 0.1
+# and if it moves the pose less than an average point would whose error is this times the scale.
+_NEGLIGIBLE_ERROR = 0.5
 
 
 class PnPSolution:
@@ -56,6 +58,10 @@ class PnPSolution:
         It is that of the pose if the weights are the inverse variances of the pixels.
         """
         return self._covariance()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the covariance itself, since the function that computes it holds kernels."""
+        return {**vars(self), "covariance": self.covariance, "_covariance": None}
 
 
 class _Matches(NamedTuple):
@@ -99,7 +105,8 @@ def solve_pnp(
             axis. A weight of zero masks its match, even one that is NaN.
         initial: A pose ``camera_T_object`` to start from, ``(..., 4, 4)``. By default the start is
             found from the matches.
-        loss: The robust loss ρ, with its scale in pixels, or None for plain least squares.
+        loss: The robust loss ρ, or None for plain least squares. Its scale is in pixels, and
+            as a tensor it is ``(..., N)`` or ``(..., 1)``.
         model: ``"pinhole"`` or ``"fisheye"``.
         max_iterations: The most Levenberg-Marquardt steps that a problem may try.
 
@@ -211,7 +218,10 @@ def _centred(matches: _Matches) -> tuple[_Matches, Tensor]:
     points, pixels, weights = _zero_masked_match(*matches[:3])
     is_used = (weights != 0).any(-1, keepdim=True)
     used = is_used.sum(1, keepdim=True)
-    centre = ((points.detach() * is_used).sum(1, keepdim=True) / used).nan_to_num(0, 0, 0)
+    # A mean would follow one very far point.
+    centre = (
+        points.detach().where(is_used, torch.nan).nanmedian(1, keepdim=True)[0].nan_to_num(0, 0, 0)
+    )
     weights = weights * (used >= _MIN_POINTS)
     identity = torch.eye(3, dtype=centre.dtype, device=centre.device)
     centred = matches._replace(points=points - centre, pixels=pixels, weights=weights)
@@ -271,9 +281,12 @@ def _is_in_front(poses: Tensor, matches: _Matches, rho: type[Loss] | None, setti
         return ~is_behind[:, 0]
     squares = reprojection(poses, *matches[:5], **settings).square()
     derivative = _robust((matches.weights * squares).sum(2), matches.scale, rho)[1]
-    influence = matches.weights.sum(2) * derivative
-    average = influence.sum(1, keepdim=True) / influence.count_nonzero(1).unsqueeze(1)
-    return ~(is_behind & (influence > _NEGLIGIBLE_WEIGHT * average)).any(1)
+    weights = matches.weights.mean(2)
+    count, robust_weights = weights.count_nonzero(1).unsqueeze(1), weights * derivative
+    relative = robust_weights * count / robust_weights.sum(1, keepdim=True)
+    errors = (squares.sum(2) * weights.sum(1, keepdim=True) / count).sqrt() / matches.scale
+    is_relied_on = (relative > _NEGLIGIBLE_WEIGHT) | (relative * errors > _NEGLIGIBLE_ERROR)
+    return ~(is_behind & is_relied_on).any(1)
 
 
 def _is_intrinsic_matrix(K: Tensor) -> Tensor:
@@ -330,6 +343,11 @@ def _checked(
     if loss is not None and not isinstance(loss, Loss):
         raise TypeError(f"{where}: loss must be Huber(scale), Cauchy(scale) or None, got {loss!r}")
     wide, scale = widest_dtype(points), 1.0 if loss is None else loss.scale
+    if isinstance(scale, Tensor) and scale.shape[-1:] not in ((), (1,), count):
+        raise ValueError(
+            f"{where}: the loss's scale must have shape (..., {count[0]}) for each match or "
+            f"(..., 1) for each problem, got {tuple(scale.shape)}"
+        )
     given = [x for x in (points, pixels, K, lens, weights, initial) if x is not None]
     check_same_device(where, given)
 

@@ -247,7 +247,10 @@ def _chordal_start(graph: PoseGraph, held: Tensor) -> Tensor:
     """Two linear problems: rotations as free matrices, a row at a time; then the positions."""
     group, (a, b), dim = graph.group, graph.edges.T, graph.group.dim
     poses, measured, rotations = graph.poses, graph.measurements, SO3 if dim == 3 else SO2
-    information = graph.information
+    information, poses = (
+        graph.information,
+        poses.where(poses.isfinite() | held.to(poses.device)[:, None, None], 0),
+    )
     certainty = information.diagonal(0, -2, -1).expand(*information.shape[:-3], len(a), -1)
     # An edge with no information must still tie its ends, since no other may.
     on_position, on_rotation = (

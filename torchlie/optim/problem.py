@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -113,23 +113,20 @@ class Problem(NamedTuple):
         return Linearisation(self.structure, packed)
 
     def gradient_and_cost(
-        self, values: Sequence[Tensor], determined: Sequence[Tensor] | None = None
+        self, values: Sequence[Tensor], constant_weights: Mapping[int, Tensor]
     ) -> tuple[Tensor, Tensor]:
         """Return the gradient (P, n) and the cost (P,), for autograd to differentiate.
 
-        ``determined`` has a mask (P, N) for each variable. With it, a weight of zero on a residual
-        of an undetermined element is held constant: the residual was computed from an arbitrary
-        value, and would change at once if the weight rose.
+        ``constant_weights`` has, for some terms' indices, a mask (P, M) of the residuals whose
+        weight and information are to get no gradient.
         """
         total = values[0].new_zeros(len(values[0]), self.structure.n + 2)
-        for term, places in zip(self.terms, self.structure.terms, strict=True):
-            arguments, position = self.arguments_of(term, values), term.kernels.weight_position
-            if determined and position and isinstance(weight := arguments[position], Tensor):
-                is_meaningful = torch.ones_like(weight, dtype=torch.bool)
-                for argument in term.arguments:
-                    if isinstance(argument, VariableArgument):
-                        is_meaningful = is_meaningful & argument.gather(determined)
-                arguments[position] = weight.where(is_meaningful | (weight != 0), weight.detach())
+        for index, (term, places) in enumerate(zip(self.terms, self.structure.terms, strict=True)):
+            arguments = self.arguments_of(term, values)
+            for position in term.kernels.weight_positions if index in constant_weights else ():
+                if isinstance(x := arguments[position], Tensor):
+                    mask = constant_weights[index][(..., *[None] * (x.dim() - 2))]
+                    arguments[position] = x.detach().where(mask, x)
             kernel = term.kernels.gradient.summed if places.is_summed else term.kernels.gradient
             entries = kernel(*arguments).flatten(1)
             total = total.scatter_add(1, places.of_gradient.expand(entries.shape), entries)
@@ -144,6 +141,15 @@ class Problem(NamedTuple):
             return self.data[argument.index] if isinstance(argument, DataArgument) else argument
 
         return [*map(resolve, term.arguments)]
+
+    def is_masked(self, term: BoundTerm) -> Tensor:
+        """Tell which residuals have a weight or an information matrix of zero, (P or 1, M)."""
+        is_masked = torch.zeros(1, term.residuals, dtype=torch.bool, device=self.structure.device)
+        for argument in (term.arguments[i] for i in term.kernels.weight_positions):
+            if isinstance(argument, DataArgument):
+                weights = self.data[argument.index].unsqueeze(-1).flatten(2)
+                is_masked = is_masked | (weights == 0).all(2)
+        return is_masked
 
     def retract(self, values: Sequence[Tensor], step: Tensor) -> list[Tensor]:
         """Return the values moved by a step (P, n) in the right tangents."""

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .dense import Solver
 from .levenberg import Outcome
-from .problem import Linearisation, Problem
-from .step_control import MIN_DAMPING
+from .problem import Problem
 from .terms import Indices, Variable
 
-_ROUNDING_MARGIN = 16  # A variance must be this many times its rounding error to be reported.
+_DAMPING = 16  # So many epsilons keep free directions from breaking the factorisation.
+_ROUNDING_MARGIN = 64  # A variance must be this many times its rounding error to be reported.
 _MAX_ENTRIES_PER_SOLVE = 2**24  # This bounds the memory that covariances take.
 
 
@@ -93,7 +93,9 @@ class Solution:
         diagonal = linearisation.diagonal()
         chosen = torch.from_numpy(indices.reshape(-1)).to(diagonal.device)
         columns = linearisation.structure.columns[self._position(variable)][chosen]
-        solver = _solver_without_undetermined(linearisation, self._determined, diagonal)
+        solver = linearisation.factorise(
+            diagonal * (1 + _DAMPING * torch.finfo(diagonal.dtype).eps)
+        )
         chunk = max(1, _MAX_ENTRIES_PER_SOLVE // max(1, diagonal.numel() * dof))
         blocks = torch.cat([_marginals(solver, diagonal, x) for x in columns.split(chunk)], 1)
         is_determined = self._determined[self._position(variable)][:, chosen, None, None]
@@ -106,16 +108,6 @@ class Solution:
         return (
             f"Solution(cost={self.cost}, converged={self.converged}, iterations={self.iterations})"
         )
-
-
-def _solver_without_undetermined(
-    linearisation: Linearisation, determined: Sequence[Tensor], diagonal: Tensor
-) -> Solver:
-    """Damp the undetermined elements alone, so that they do not break the factorisation."""
-    factors = diagonal.new_ones(len(diagonal), diagonal.shape[1] + 1)
-    for mask, columns in zip(determined, linearisation.structure.columns, strict=True):
-        factors[:, columns] += MIN_DAMPING[diagonal.dtype] * (~mask).unsqueeze(-1).to(factors.dtype)
-    return linearisation.factorise(diagonal * factors[:, :-1])
 
 
 def _marginals(solver: Solver, diagonal: Tensor, columns: Tensor) -> Tensor:

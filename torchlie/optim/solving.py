@@ -35,8 +35,8 @@ def solve(
     exact minimum. Directions that the terms leave free, such as the depth of a point that is seen
     once, do no harm to the gradient of the rest; see ``Solution.determined``.
 
-    A problem that holds NaN, or whose data determine no element at all, raises nothing. It is not
-    converged, and gives zero gradient.
+    A problem that holds NaN raises nothing. It is not converged, and gives zero gradient. Nor is a
+    problem converged whose data determine no element at all.
 
     Args:
         terms: The residuals, whose costs are added.
@@ -106,7 +106,8 @@ def solve_checked(
         report = _print_progress if progress is True else progress or None
         outcome = minimise(problem, start, max_iterations, tolerances, report)
         observability = analyse(problem, outcome.linearisation, precision or dtype)
-        is_trusted = observability.is_regular & _has_declared_groups(problem, start, dtype)
+        is_trusted = observability.is_finite & ~observability.is_degenerate
+        is_trusted &= _has_declared_groups(problem, start, dtype)
         outcome = outcome._replace(converged=outcome.converged & is_trusted)
     # A gradient is no more exact than the place where it is taken.
     accuracy = min(1e-4, max(1e-10, math.sqrt(tolerances.stop)))

@@ -62,7 +62,7 @@ class Structure:
         terms: Sequence[Sequence[SlotKey]],
         device: torch.device,
     ) -> None:
-        self._device, self._dofs = device, [variable.dof for variable in variables]
+        self.device, self._dofs = device, [variable.dof for variable in variables]
         slots = [[(v, np.frombuffer(indices, np.int64)) for v, indices in term] for term in terms]
         free = [np.zeros(len(variable.frozen), bool) for variable in variables]
         for v, indices in (slot for term in slots for slot in term):
@@ -102,7 +102,7 @@ class Structure:
         ]
 
     def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array if array.flags.writeable else array.copy()).to(self._device)
+        return torch.from_numpy(array if array.flags.writeable else array.copy()).to(self.device)
 
     def _unknowns(self, nodes: np.ndarray, dof: int) -> np.ndarray:
         return np.where(nodes[:, None] < 0, self.n, self._offsets[nodes, None] + np.arange(dof))

@@ -99,8 +99,10 @@ def _floor_divide(a: Scalar, b: Scalar) -> Scalar:
     """As in Python, in which 1 // 0.1 is 9."""
     a, b = detach(a), detach(b)
     rest = call("fmod", a, b)
-    whole = floor((a - rest) / b + 0.5) - truth(sign(rest) * sign(b) < 0)
-    return where(equal(b, 0), a / b, whole)
+    quotient = (a - rest) / b - truth(sign(rest) * sign(b) < 0)
+    nearest = floor(quotient) + truth(quotient - floor(quotient) > 0.5)
+    signed_zero = quotient * quotient * (a / b)
+    return where(equal(b, 0), a / b, where(equal(quotient, 0), signed_zero, nearest))
 
 
 def _divide(a: Scalar, b: Scalar, rounding: str | None = None) -> Scalar:
