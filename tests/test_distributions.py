@@ -168,11 +168,12 @@ def test_the_support_is_the_group_and_the_mode_is_loc(group):
     projected = torch.distributions.transform_to(support)(torch.randn_like(samples))
     assert support.check(projected).all()
 
-    near = loc[0] + torch.logspace(-5, -2, 20)[:, None, None] * torch.randn_like(loc[0])
+    near = loc[0] + torch.logspace(-5, -1, 20)[:, None, None] * torch.randn_like(loc[0])
     is_element = support.check(near)
-    group.validate(near[is_element])
+    group.validate(near[is_element], tolerance=0.03)
+    assert support.check(samples.round(decimals=3)).all()
     with pytest.raises(ValueError, match="is not in"):
-        group.validate(near[~is_element][0])
+        group.validate(near[~is_element][0], tolerance=0.03)
 
 
 def test_torchs_wrappers_see_the_support_and_the_mode():

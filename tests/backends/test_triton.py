@@ -157,15 +157,15 @@ def sum_beside_a_nan():
     return root_beyond_ten.summed(torch.tensor([[11.0, 0, 12], [14, 19, 26]]))
 
 
-def plant(monkeypatch, is_target):
-    """Make the kernels that ``is_target`` picks by their label write 12345 everywhere."""
+def plant(monkeypatch, is_target, value=12345):
+    """Make the kernels that ``is_target`` picks by their label write ``value`` everywhere."""
     start = triton_backend._start
 
     def wrong(function, variant, outer, inner, *operands):
         start(function, variant, outer, inner, *operands)
         if is_target(variant.kernel.label):
             for output in operands[len(variant.shapes) :]:
-                output.fill_(12345)
+                output.fill_(value)
 
     monkeypatch.setattr(triton_backend, "_start", wrong)
 
@@ -296,3 +296,12 @@ def test_the_reading_of_ptx_finds_faults():
     apart, multiplied = cubins.waste(variant, strided, "mul.f64 " * 999)
     assert "addresses are apart" in apart
     assert "999 multiplications" in multiplied
+
+
+@pytest.mark.usefixtures("as_on_a_gpu", "fresh_backends")
+def test_small_outputs_do_not_hide_a_wrong_kernel(monkeypatch):
+    plant(monkeypatch, lambda label: "lambda" in label, value=0)
+    x = torch.rand(5, device=DEVICE)
+    with pytest.warns(RuntimeWarning, match="differs"):
+        result = fuse(())(lambda a: 1e-6 * a.sin())(x)
+    torch.testing.assert_close(result, 1e-6 * x.sin(), atol=0, rtol=1e-5)

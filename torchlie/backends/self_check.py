@@ -131,7 +131,9 @@ def _compare(
     shares = []
     for result, expected, *nudged in zip(results, evaluate(kernel, inputs), *others, strict=True):
         rank = expected.dim() - 2
-        size = _row_maximum(expected, rank).clamp(min=1)
+        # A row may be small because its terms cancel, so it is judged by the largest row, up to 1.
+        floor = expected.abs().nan_to_num(0, 0).amax().clamp(torch.finfo(variant.dtype).tiny, 1)
+        size = _row_maximum(expected, rank).clamp(min=floor)
         # Where the last digits of the inputs matter, as by a small pivot, those of the steps do.
         unsteady = _row_maximum(torch.stack(nudged, -1) - expected.unsqueeze(-1), rank + 1)
         error = _row_maximum(result - expected, rank)

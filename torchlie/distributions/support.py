@@ -6,11 +6,11 @@ from torch.distributions import Transform, constraints, transform_to
 
 from .._checks import widened
 from ..groups import LieGroup
-from ..groups.validation import _deviations
+from ..groups.validation import ROUNDING_TOLERANCE, deviations
 
 
 class OnGroup(constraints.Constraint):
-    """Matrices that are elements of a group, within the default tolerance of its ``validate``."""
+    """Matrices that are elements of a group, up to rounding to two decimals."""
 
     event_dim = 2
 
@@ -23,9 +23,9 @@ class OnGroup(constraints.Constraint):
         if value.shape[-2:] not in ((size, size), (dim, size)):
             return value.new_zeros(value.shape[:-2], dtype=torch.bool)
         value = value.detach() if value.is_floating_point() else value.float()
-        tolerance, value = max(1e-3, 4 * torch.finfo(value.dtype).eps), widened(value)
-        gram_error, determinant, last_row_error = _deviations(self.group, value)
-        is_near = gram_error.abs().amax((-2, -1)).maximum(last_row_error) <= tolerance
+        value = widened(value)
+        gram_error, determinant, last_row_error = deviations(self.group, value)
+        is_near = gram_error.abs().amax((-2, -1)).maximum(last_row_error) <= ROUNDING_TOLERANCE
         return value.isfinite().flatten(-2).all(-1) & is_near & (determinant > 0)
 
     def __repr__(self) -> str:

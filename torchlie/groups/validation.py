@@ -27,7 +27,7 @@ def first_fault(group: type[LieGroup], a: Tensor, tolerance: float | None = None
     if a.is_meta:
         return None
     a, dim = widened(a.detach()), group.dim
-    gram_error, determinant, bottom = _deviations(group, a)
+    gram_error, determinant, bottom = deviations(group, a)
     skew = gram_error.abs().amax((-2, -1))
     not_finite = (~a.isfinite()).sum((-2, -1))
 
@@ -65,7 +65,7 @@ def is_another_group(group: type[LieGroup], a: Tensor, precision: torch.dtype) -
     if a.shape[-3] == 0:
         return a.new_zeros(a.shape[:-3], dtype=torch.bool)
     tolerance = max(1e-3, 4 * torch.finfo(precision).eps)
-    gram_error, determinant, bottom = _deviations(group, widened(a.detach()))
+    gram_error, determinant, bottom = deviations(group, widened(a.detach()))
     gram_error = gram_error.nan_to_num(0, 0, 0)
     is_wrong = (bottom > tolerance) | (determinant < 0)
     is_wrong |= gram_error.abs().amax((-2, -1)) > max(tolerance, ROUNDING_TOLERANCE)
@@ -77,7 +77,7 @@ def is_another_group(group: type[LieGroup], a: Tensor, precision: torch.dtype) -
     return is_wrong.any(-1) | is_scaled
 
 
-def _deviations(group: type[LieGroup], a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def deviations(group: type[LieGroup], a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return ``RᵀR - I`` and ``det R`` of the rotations R, and the error of the last rows."""
     rotation, dim = group._rotation_part(a), group.dim
     eye = torch.eye(group.matrix_size, dtype=a.dtype, device=a.device)
