@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 
 from torchlie import SE3, trajectory
-from torchlie_training import rendering
+from torchlie_training.data import rendering
 
 
 def main() -> None:

@@ -8,8 +8,10 @@ from .helpers import ROOT, run_python
 
 def test_the_wheel_is_complete_and_works_elsewhere(tmp_path):
     source, installed = tmp_path / "source", tmp_path / "installed"
-    clutter = shutil.ignore_patterns(".*", "runs", "build", "*.egg-info", "__pycache__")
-    shutil.copytree(ROOT, source, ignore=clutter)
+    clutter = shutil.ignore_patterns(".*", "build", "site", "*.egg-info", "__pycache__")
+    shutil.copytree(
+        ROOT, source, ignore=lambda at, names: {*clutter(at, names), "runs" * (at == str(ROOT))}
+    )
     run_python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source)
     [wheel] = tmp_path.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:

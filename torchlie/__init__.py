@@ -12,7 +12,18 @@ from .backends.selection import use_backend
 from .groups import SE2, SE3, SO2, SO3, LieGroup, Sim3
 
 if TYPE_CHECKING:
-    from . import cameras, distributions, filters, imu, kinematics, nn, optim, splines, trajectory
+    from . import (
+        cameras,
+        distributions,
+        filters,
+        imu,
+        io,
+        kinematics,
+        nn,
+        optim,
+        splines,
+        trajectory,
+    )
 
 __version__ = "0.2.0"
 
@@ -33,6 +44,7 @@ __all__ = [
     "filters",
     "fuse",
     "imu",
+    "io",
     "kinematics",
     "nn",
     "optim",

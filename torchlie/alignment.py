@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._checks import (
+from ._utils.checks import (
     Argument,
     broadcast_batches,
     check_same_device,
@@ -12,7 +12,7 @@ from ._checks import (
     warn,
     working_dtype,
 )
-from ._weights import checked_weights, is_tame
+from ._utils.weights import checked_weights, is_tame
 from .autograd.fuse import fuse
 from .groups import SO2, SO3
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import (
+from ._utils.checks import (
     Argument,
     broadcast_batches,
     check_float_tensor,
@@ -16,7 +16,7 @@ from ._checks import (
     promoted_dtype,
     working_dtype,
 )
-from ._series import sine_series
+from ._utils.series import sine_series
 from .autograd.fuse import fuse
 from .groups import SE3, SO3
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._checks import (
+from ._utils.checks import (
     broadcast_batches,
     check_element,
     check_float_tensor,

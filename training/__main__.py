@@ -35,7 +35,7 @@ def main() -> None:
 
 def _run() -> None:
     try:
-        from .cli import TrainingCLI
+        from .cli.application import TrainingCLI
     except ModuleNotFoundError as error:
         sys.exit(f'torchlie-train needs {error.name}: in a clone, run pip install ".[train]"')
     for name in ("lightning.pytorch", "lightning.fabric"):

@@ -7,9 +7,9 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 
-from torchlie_training import outputs
 from torchlie_training.__main__ import main
-from torchlie_training.report import draw_report
+from torchlie_training.report.figure import draw_report
+from torchlie_training.runs import outputs
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.callbacks import Callback, Timer
 
 from torchlie import SE3, SO3
-from torchlie_training.checkpoints import read_checkpoint
+from torchlie_training.runs.checkpoints import read_checkpoint
 
 TINY = [
     *("--model.width=32", "--model.depth=2", "--trainer.max_epochs=2", "--trainer.accelerator=cpu"),

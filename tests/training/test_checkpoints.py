@@ -14,7 +14,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import Callback
 
-from torchlie_training.checkpoints import read_checkpoint
+from torchlie_training.runs.checkpoints import read_checkpoint
 
 from ..helpers import ROOT
 from .runs import (
@@ -92,7 +92,7 @@ def test_a_closed_pipe_does_not_cost_the_checkpoint(train, monkeypatch):
     def closed(*arguments, **options):
         raise BrokenPipeError
 
-    monkeypatch.setattr("torchlie_training.progress.print", closed, raising=False)
+    monkeypatch.setattr("torchlie_training.runs.progress.print", closed, raising=False)
     with pytest.raises(SystemExit, match="130"):
         train("fit", *TINY, "--trainer.enable_progress_bar=null", *stop_after(2, "SIGINT"))
     assert record("runs/fit_0")["position"]["step"] == 2

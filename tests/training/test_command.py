@@ -15,8 +15,8 @@ from lightning.pytorch.callbacks import Callback
 
 import torchlie
 from torchlie import SE3
-from torchlie_training import synthetic
-from torchlie_training.module import PoseRegression
+from torchlie_training.data import synthetic
+from torchlie_training.runs.lightning_module import PoseRegression
 
 from .. import oracles
 from ..helpers import ROOT, run_python

@@ -11,10 +11,11 @@ from scipy.spatial.transform import Rotation
 
 import torchlie
 from torchlie import SE3, trajectory
-from torchlie_training import load_model, synthetic
+from torchlie_training import load_model
+from torchlie_training.data import synthetic
+from torchlie_training.data.npz import Layout, read_table
+from torchlie_training.data.samples import mean_and_deviation
 from torchlie_training.errors import UsageError
-from torchlie_training.npz import Layout, read_table
-from torchlie_training.samples import mean_and_deviation
 
 from ..helpers import ROOT, run_python, tum_file
 from .runs import (

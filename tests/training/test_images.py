@@ -15,9 +15,10 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 from torchlie import SE3, trajectory
-from torchlie_training import captures, load_model, npz, pixels, rendering
-from torchlie_training.checkpoints import read_checkpoint
+from torchlie_training import load_model
+from torchlie_training.data import captures, npz, pixels, rendering
 from torchlie_training.errors import UsageError
+from torchlie_training.runs.checkpoints import read_checkpoint
 
 from ..helpers import ROOT
 from .runs import BEST, LAST, TINY, assert_same_run, metrics, record, stop_after, weights
@@ -154,7 +155,7 @@ def test_held_out_images_are_blocks_or_a_list(train, refusal, capsys, monkeypatc
     def note(folder, model, results):
         tested.append([int(Path(name).stem) for name in model.data.test.names_of(results.rows)])
 
-    monkeypatch.setattr("torchlie_training.outputs.write_report", note)
+    monkeypatch.setattr("torchlie_training.runs.outputs.write_report", note)
     write_capture("capture")
     flags = [*SMALL, "--data.path=capture", "--trainer.max_epochs=1"]
     Path("list.txt").write_text("# test\n3.png\r\nimages/17\n./images/5.png\n99.png", "utf-16")

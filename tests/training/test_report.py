@@ -7,8 +7,8 @@ import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from torchlie import SE3
-from torchlie_training.metrics import Results
-from torchlie_training.report import draw_report
+from torchlie_training.report.figure import draw_report
+from torchlie_training.report.metrics import Results
 from torchlie_training.tasks.base import Shown
 from torchlie_training.tasks.images import Images
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import working_dtype
+from .._utils.checks import working_dtype
 from ..backends import dispatch, selection
 from ..backends.tensors import evaluate
 from ..backends.torch_internals import (

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from .._checks import Argument
+from .._utils.checks import Argument
 from ..backends.kernel import Kernel
 from ..backends.selection import preference
 from ..symbolic.linalg import Element, Shape

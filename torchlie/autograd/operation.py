@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, is_grad_enabled
 from torch.compiler import is_dynamo_compiling, is_exporting
 
-from .._checks import Argument
+from .._utils.checks import Argument
 from ..backends.dispatch import run
 from ..backends.kernel import Kernel
 from ..backends.selection import backend_for, preference, use_backend

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import Argument, working_dtype
+from .._utils.checks import Argument, working_dtype
 from . import selection
 from .grid import Grid, Variant, cheapest_grid
 from .kernel import Kernel

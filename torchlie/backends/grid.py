@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import working_dtype
+from .._utils.checks import working_dtype
 from ..symbolic.linalg import Shape
 from .kernel import Call, Kernel
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import Argument, broadcast_batches, check_same_device, promoted_dtype
+from .._utils.checks import Argument, broadcast_batches, check_same_device, promoted_dtype
 from ..symbolic.linalg import Element, Shape
 from ..symbolic.program import Program, trace
 from ..symbolic.series import epsilon

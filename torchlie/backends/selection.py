@@ -11,7 +11,7 @@ from types import ModuleType
 
 import torch
 
-from .forks import fork_safe_lock
+from .._utils.forks import fork_safe_lock
 
 _NAMES = ("auto", "llvm", "triton", "torch")
 _DEFAULT = os.environ.get("TORCHLIE_BACKEND") or "auto"

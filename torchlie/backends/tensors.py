@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import working_dtype
+from .._utils.checks import working_dtype
 from ..symbolic.program import Program
 from .kernel import Call, Kernel
 

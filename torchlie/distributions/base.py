@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .._checks import broadcast_batches, check_element, check_same_device
+from .._utils.checks import broadcast_batches, check_element, check_same_device
 from ..groups import LieGroup
 from .support import OnGroup
 

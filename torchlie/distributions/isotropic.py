@@ -16,8 +16,14 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._checks import check_element, check_float_tensor, promoted_dtype, widest_dtype, working_dtype
-from .._series import sine_series
+from .._utils.checks import (
+    check_element,
+    check_float_tensor,
+    promoted_dtype,
+    widest_dtype,
+    working_dtype,
+)
+from .._utils.series import sine_series
 from ..autograd.fuse import fuse
 from ..groups import SO3
 from .base import AroundAnElement

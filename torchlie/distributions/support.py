@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints, transform_to
 
-from .._checks import widened
+from .._utils.checks import widened
 from ..groups import LieGroup
 from ..groups.validation import ROUNDING_TOLERANCE, deviations
 

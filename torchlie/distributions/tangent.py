@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._checks import Argument, promoted_dtype
+from .._utils.checks import Argument, promoted_dtype
 from ..autograd.fuse import fuse
 from ..groups import SE3, LieGroup
 from .base import AroundAnElement

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._checks import (
+from .._utils.checks import (
     Argument,
     broadcast_batches,
     check_float_tensor,

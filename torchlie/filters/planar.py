@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import Argument
+from .._utils.checks import Argument
 from ..autograd.fuse import fuse
 from .models import MotionModel, SensorModel, as_float_tensor, keep
 

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .._checks import (
+from .._utils.checks import (
     Argument,
     broadcast_batches,
     check_float_tensor,

@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from .._checks import FLOAT_DTYPES, Argument, check_element, working_dtype
+from .._utils.checks import FLOAT_DTYPES, Argument, check_element, working_dtype
 from ..formulas.group import GroupFormulas
 from . import means, sequences, validation
 from .operations import Calls, shared_operations

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._checks import broadcast_batches, check_same_device, checkable, promoted_dtype, widened
-from .._weights import checked_weights, is_tame
+from .._utils.checks import broadcast_batches, check_same_device, checkable, promoted_dtype, widened
+from .._utils.weights import checked_weights, is_tame
 from ..autograd.fuse import fuse
 from .sequences import batch_axis, translates, with_translation
 

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._checks import Argument, widened
+from .._utils.checks import Argument, widened
 from ..autograd import SO2Exp, SO2Log, SO3Exp, SO3Log
 from ..autograd.function import define
 from ..formulas import conversions

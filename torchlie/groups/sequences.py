@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._checks import (
+from .._utils.checks import (
     broadcast_batches,
     check_element,
     check_same_device,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import widened
+from .._utils.checks import widened
 
 if TYPE_CHECKING:
     from .base import LieGroup

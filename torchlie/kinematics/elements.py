@@ -6,7 +6,7 @@ from typing import NoReturn
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from .._files import LineError, as_text
+from .._utils.files import LineError, as_text
 
 _OLD_XACRO = ("include", "macro", "property")  # These had no prefix.
 _EXPAND = "expand it first: xacro robot.xacro > robot.urdf"

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks import Argument, widened
+from .._utils.checks import Argument, widened
 from ..autograd.fuse import fuse
 from ..backends.selection import use_backend
 from ..groups import SE3, SO3

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_float_tensor, widened
+from .._utils.checks import check_float_tensor, widened
 from ..autograd.fuse import fuse
 from ..groups import SE3, SO2, SO3
 

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 import torch
 from torch import Tensor
 
-from .._files import naming, read_bytes
+from .._utils.files import naming, read_bytes
 from ..backends.selection import use_backend
 from ..groups import SO3
 from .elements import check_attributes, numbers_of, parse, refuse, text_of

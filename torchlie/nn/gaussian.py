@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import widened
+from .._utils.checks import widened
 from ..autograd.fuse import fuse
 from ..distributions.tangent import TangentNormal, gaussian_nll, squared_mahalanobis
 from ..groups import SE3, LieGroup

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_same_device, widened
+from .._utils.checks import check_same_device, widened
 from ..autograd.fuse import fuse
 from ..groups import SE3, LieGroup
 from ..groups.base import Side, checked_side

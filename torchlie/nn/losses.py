@@ -5,7 +5,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._checks import (
+from .._utils.checks import (
     Argument,
     are_known_to_be_equal,
     check_element,

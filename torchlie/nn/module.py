@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import Argument, widened
+from .._utils.checks import Argument, widened
 from ..groups import LieGroup
 from . import settings
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import working_dtype
+from .._utils.checks import working_dtype
 
 # A millimetre, in metres: float32 rounds by less within 16 km of the origin.
 _NEGLIGIBLE = 1e-3

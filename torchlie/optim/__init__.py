@@ -1,12 +1,20 @@
 """Least squares as a layer: any problem, PnP and pose graphs."""
 
-from .g2o import read_g2o, write_g2o
+from typing import TYPE_CHECKING
+
+from .._utils.old_names import forwarding_getattr
 from .losses import Cauchy, Huber
 from .pnp import PnPSolution, solve_pnp
 from .pose_graph import PoseGraph, PoseGraphSolution, optimize_pose_graph
 from .solution import Solution
 from .solving import solve
 from .terms import Term, Variable
+
+# The file formats are built on this package, so they are imported only when they are asked for.
+if TYPE_CHECKING:
+    from ..io.g2o import read_g2o, write_g2o
+else:
+    __getattr__ = forwarding_getattr(__name__)
 
 __all__ = [
     "Cauchy",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import cameras
-from .._checks import (
+from .._utils.checks import (
     Argument,
     broadcast_batches,
     check_element,
@@ -18,7 +18,7 @@ from .._checks import (
     promoted_dtype,
     widest_dtype,
 )
-from .._weights import checked_weights, is_tame
+from .._utils.weights import checked_weights, is_tame
 from ..autograd.fuse import fuse
 from ..groups import SE3
 from .losses import Loss

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import Argument, check_element, check_float_tensor
+from .._utils.checks import Argument, check_element, check_float_tensor
 from ..autograd.fuse import fuse
 from ..groups import SE2, SE3, SO2, SO3
 from ..groups.validation import is_another_group

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import broadcast_batches, check_same_device, promoted_dtype, widest_dtype
+from .._utils.checks import broadcast_batches, check_same_device, promoted_dtype, widest_dtype
 from ..groups.validation import is_another_group
 from .implicit import ImplicitGradient
 from .kernels import kernels_of

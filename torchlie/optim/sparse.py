@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends.forks import is_forked
+from .._utils.forks import is_forked
 from .dense import Solver
 
 # rslab keeps pools of threads, even for one thread. A fork inherits the pools without their threads

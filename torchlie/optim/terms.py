@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._checks import check_element, check_float_tensor
+from .._utils.checks import check_element, check_float_tensor
 from ..autograd.fuse import FusedFunction
 from ..groups import LieGroup
 from .losses import Loss

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from .errors import PoseErrors, TooShort, absolute_error, drift, relative_error
-from .layout import FORMATS
+from ..io.tables.layout import FORMATS
+from ..io.tables.timestamps import DIGITS
+from ..io.trajectory_reader import read
+from .metrics import PoseErrors, TooShort, absolute_error, drift, relative_error
 from .plotting import plot
-from .reading import read
-from .stamps import DIGITS
 from .trajectory import Trajectory
 
 _FILES = ("reference", "estimate")

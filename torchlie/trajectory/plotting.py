@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._files import write_atomically
+from .._utils.files import write_atomically
+from .._utils.labels import LABEL_STYLE, fit_label
 from ..groups import SE3, Sim3
-from .errors import Alignment, absolute_error
-from .labels import LABEL_STYLE, fit_label
+from .metrics import Alignment, absolute_error
 from .trajectory import Trajectory
 
 if TYPE_CHECKING:

@@ -1,27 +1,18 @@
 """What a task provides: its data, its network and its pictures."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchlie import LieGroup
 
-from ..networks import Architecture, PoseNetwork
-from ..samples import Samples, Table
+from ..data.samples import Samples, Table
+from ..models.networks import Architecture, PoseNetwork
+from ..report.drawing import Shown
 
 _EVALUATION_ROWS = 4096
 _EVALUATION_NUMBERS = 2**18  # wide features come in shorter batches
-
-
-class Shown(NamedTuple):
-    """A test sample for the report."""
-
-    features: Tensor  # in the network's ``feature_shape``
-    truth: Tensor
-    pose: Tensor
-    name: str
-    spread: float  # of all the test positions
 
 
 class Task:

@@ -9,12 +9,12 @@ from torch.nn.functional import grid_sample, pad
 from torchlie import SE3
 from torchlie.nn import PoseHead, PoseUpdate
 
-from .. import rendering
-from ..drawing import outline_box, show_image
-from ..encoders import Encoder, TakesImages
+from ..data import rendering
+from ..data.samples import Samples
 from ..errors import UsageError
-from ..networks import Architecture, PoseNetwork, Prediction, RefiningNetwork
-from ..samples import Samples
+from ..models.encoders import Encoder, TakesImages
+from ..models.networks import Architecture, PoseNetwork, Prediction, RefiningNetwork
+from ..report.drawing import outline_box, show_image
 from .base import Scene, Shown
 
 _PROBES = 6  # along each side of a face

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchlie import SE3, SO3, LieGroup
 
-from ..drawing import PREDICTED, TRUE
+from ..data.npz import Layout, read_table
+from ..data.samples import Table, mean_and_deviation
 from ..errors import UsageError, warn
-from ..metrics import group_of
-from ..networks import OUT_OF_RANGE, Architecture, PoseNetwork, Prediction, RelativeNetwork
-from ..npz import Layout, read_table
-from ..samples import Table, mean_and_deviation
+from ..models.networks import OUT_OF_RANGE, Architecture, PoseNetwork, Prediction, RelativeNetwork
+from ..report.drawing import PREDICTED, TRUE
+from ..report.metrics import group_of
 from .base import FileTask, Shown
 
 _STANDARDISED_AT_ONCE = 2**15

@@ -7,13 +7,13 @@ from typing import Any
 from torch import Tensor
 
 from torchlie import SE3, LieGroup
-from torchlie.trajectory.labels import LABEL_STYLE, fit_label
+from torchlie._utils.labels import LABEL_STYLE, fit_label
 
-from .. import captures, npz
-from ..drawing import show_image
-from ..encoders import Encoder, TakesImages
-from ..networks import Architecture, PoseNetwork, Prediction, RelativeNetwork
-from ..samples import Table
+from ..data import captures, npz
+from ..data.samples import Table
+from ..models.encoders import Encoder, TakesImages
+from ..models.networks import Architecture, PoseNetwork, Prediction, RelativeNetwork
+from ..report.drawing import show_image
 from .base import FileTask, Shown
 from .box import BoxNetwork
 

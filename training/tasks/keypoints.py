@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torchlie import SE3, SO3
 from torchlie.nn import PoseHead, PoseUpdate
 
-from .. import synthetic
-from ..drawing import outline_box
+from ..data import synthetic
+from ..data.samples import Samples
+from ..data.synthetic import FOCAL_LENGTH, KEYPOINTS
 from ..errors import UsageError
-from ..networks import Architecture, PoseNetwork, Prediction, RefiningNetwork
-from ..samples import Samples
-from ..synthetic import FOCAL_LENGTH, KEYPOINTS
+from ..models.networks import Architecture, PoseNetwork, Prediction, RefiningNetwork
+from ..report.drawing import outline_box
 from .base import Scene, Shown
 
 

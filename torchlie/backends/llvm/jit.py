@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 import torch
 
-from ..._threads import Errand
-from ..forks import is_forked
+from ..._utils.forks import is_forked
+from ..._utils.threads import Errand
 from ..grid import Variant
 from ..plan import Launcher
 from .loops import ROWS_PER_TASK, build_module

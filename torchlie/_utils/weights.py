@@ -1,0 +1,21 @@
+"""Weights on points or poses. A weight of zero leaves its item out, whatever that holds."""
+
+import torch
+from torch import Tensor
+
+from .checks import check_float_tensor
+
+
+def checked_weights(where: str, weights: Tensor) -> Tensor:
+    """Masks and counts are weights too."""
+    if not isinstance(weights, Tensor) or weights.is_floating_point() or weights.is_complex():
+        check_float_tensor(where, "weights", weights)
+    return weights
+
+
+def is_tame(item: Tensor) -> Tensor:
+    """Whether one item's entries and their products are finite, so that a weight of 0 cancels them.
+
+    Such an item stays even with no weight, which gives that weight its true gradient.
+    """
+    return (item.abs() < torch.finfo(item.dtype).max ** 0.25).all()

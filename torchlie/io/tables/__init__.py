@@ -1,0 +1,1 @@
+"""Tables of poses in text files, and the guessing of what each column holds. Private."""

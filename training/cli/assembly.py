@@ -1,0 +1,104 @@
+"""Giving the model its data and its network, new or from a checkpoint, and checking they fit."""
+
+from typing import Any
+
+from torchlie import SE3, SO3
+
+from .. import tasks
+from ..data.samples import Table
+from ..errors import UsageError
+from ..models.networks import PoseNetwork
+from ..runs.checkpoints import KEY, restore_network, stored_provenance
+from ..runs.data_module import PoseData
+from ..runs.lightning_module import PoseRegression
+from ..tasks.base import Scene
+from ..tasks.splits import Provenance
+
+
+def choose_task(data: PoseData, command: str, checkpoint: dict[str, Any] | None) -> None:
+    settings = data.settings
+    path = settings["path"] or (settings["test_path"] if command == "test" else None)
+    data.task = tasks.choose(settings, path, checkpoint[KEY]["task"] if checkpoint else None)
+
+
+def assemble(
+    model: PoseRegression,
+    data: PoseData,
+    command: str,
+    checkpoint: dict[str, Any] | None,
+    *,
+    resumes: bool,
+    double: bool,
+) -> None:
+    """A ``fit`` that has a checkpoint and does not resume it fine-tunes it."""
+    model.data, task = data, data.task
+    if model.architecture.backbone is not None and not task.takes_images:
+        raise UsageError("model.backbone is for images, and this data has none")
+    if data.settings["test_list"] and "test_list" not in task.uses:
+        raise UsageError("data.test_list names images in the folder that --data.path gives")
+    if checkpoint is None:
+        _start(model, data)
+        return
+    record = checkpoint[KEY]
+    model.network = network = restore_network(checkpoint, model.architecture, double=double)
+    task.serve(network)
+    if task.takes_images and data.settings["image_size"] != network.feature_shape[0]:
+        raise UsageError(
+            f"the checkpoint has data.image_size {network.feature_shape[0]}: keep that"
+        )
+    if command == "fit" and task.takes_images and task.name != record["task"]:
+        raise UsageError(f"this checkpoint knows only the {record['task']}: train a new model")
+    data.load(command, record["config"]["data"], stored_provenance(checkpoint), resumes=resumes)
+    _require_fit(network, data)
+    if command != "fit" or resumes:
+        model.history = list(record["history"])
+    elif data.training is not None:
+        network.adapt_to(data.training)
+
+
+def _start(model: PoseRegression, data: PoseData) -> None:
+    """A scene is drawn to suit its network, and a network is made to suit a file."""
+    task = data.task
+    if isinstance(task, Scene):
+        model.network = task.network(model.architecture, task.feature_shape, SE3)
+        task.serve(model.network)
+    data.load("fit", None, Provenance(), resumes=False)
+    if (training := data.training) is not None:
+        assert training.poses is not None
+        group = SO3 if training.poses.rotations_only else SE3
+        model.network = task.network(model.architecture, training.feature_shape, group)
+        model.network.normalise_to(training)
+        _require_fit(model.network, data)
+
+
+def _require_fit(network: PoseNetwork, data: PoseData) -> None:
+    for table in data.tables():
+        _require_features(network, table)
+        if table.poses is None or table.poses.rotations_only == (network.group is SO3):
+            continue
+        if table.poses.rotations_only:
+            raise UsageError(
+                f"{table.path} holds rotations alone, but the model gives whole poses: name its "
+                "translations with --data.translations_key, or save poses (N, 4, 4)"
+            )
+        if table is data.training:
+            raise UsageError(
+                f"{table.path} holds whole poses, but the checkpoint gives rotations alone: save "
+                "only the rotations, or train a new model"
+            )
+    if network.group is SO3:
+        data.drop_translations()
+
+
+def _require_features(network: PoseNetwork, table: Table) -> None:
+    ours, theirs = network.feature_shape, table.feature_shape
+    if table.width != network.in_features:
+        raise UsageError(
+            f"{table.path}: features has {table.width} columns, but the model is trained on "
+            f"{network.in_features}: save the same features as for training"
+        )
+    if ours != theirs and len(ours) > 1 and len(theirs) > 1:
+        raise UsageError(
+            f"{table.path}: each row of features has shape {theirs}, but the model is trained on "
+            f"{ours}: put the axes in that order with numpy.transpose"
+        )

@@ -1,0 +1,5 @@
+"""Samples, from users' files or made up. Nothing here knows a task or a network."""
+
+from torchlie._utils.old_names import forwarding_getattr
+
+__getattr__ = forwarding_getattr(__name__)

@@ -1,0 +1,215 @@
+"""A capture as people have it: images, with a transforms.json or a COLMAP model."""
+
+import os
+import posixpath
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from itertools import takewhile
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlie import trajectory
+from torchlie._utils.files import as_text, naming, read_bytes
+from torchlie.io import nerf
+from torchlie.io.colmap.images import natural_key
+from torchlie.io.trajectory_reader import file_in
+
+from ..errors import UsageError, some_of, warn
+from .pixels import digest, load_images
+from .poses import StoredPoses
+from .samples import Table
+
+_SUFFIXES = (".png", ".jpg", ".jpeg")
+_POSE_FILES = (".json", ".json.gz", "images.txt", "images.bin", "images.txt.gz", "images.bin.gz")
+# Where images are kept: COLMAP's names leave the folder out, and many captures ship only copies
+# that are 2, 4 or 8 times smaller.
+_IMAGE_FOLDERS = ("images", "images_2", "images_4", "images_8")
+_MODEL_FOLDERS = ("sparse", "colmap", "distorted")  # between a model and its capture
+_LONGEST_LIST = 2**28  # bytes
+_LARGEST_POSE_FILE = 2**34  # bytes
+
+
+def is_capture(path: str) -> bool:
+    return os.path.isdir(path) or path.lower().endswith(_POSE_FILES + _SUFFIXES)
+
+
+def read_capture(
+    path: Path, size: int, workers: int | None, convert: Callable[[Tensor], Tensor]
+) -> Table:
+    """The listed images that are present, in the order of their names, with ``convert(poses)``."""
+    file = _pose_file(path)
+    names, poses = _listed(file, is_model=path.is_dir() and file.name.startswith("images."))
+    found = _find(names, file)
+    rows = sorted(found, key=lambda row: natural_key(names[row]))
+    if absent := [name for row, name in enumerate(names) if row not in found]:
+        warn(
+            f"{file}: {len(absent)} of the {len(names)} images that it lists are absent, and are "
+            f"skipped: {some_of(absent)}"
+        )
+    store = load_images([found[row] for row in rows], size, workers)
+    stored = StoredPoses(convert(poses[rows]).numpy(), None, None)
+    names = [names[row] for row in rows]
+    # A resized or re-encoded copy of an image still has its name and its pose.
+    rounded = poses[rows].numpy().round(4) + 0.0
+    views = [
+        ascii(_parts(n)[-1]).encode() + p.tobytes() for n, p in zip(names, rounded, strict=True)
+    ]
+    marks = np.frombuffer(b"".join(map(digest, views)), np.uint8).reshape(len(rows), -1)
+    return Table(str(path), store, stored, torch.arange(len(rows)), names, (store.digests, marks))
+
+
+def read_images(path: Path, size: int, workers: int | None) -> Table:
+    """Those in a folder, without a capture's copies and masks; those that a file lists; or one."""
+    if path.is_dir():
+        kept = (list(_images_under(path / name)) for name in _IMAGE_FOLDERS)
+        files = next((files for files in kept if files), [])
+        if files:
+            files += [file for file in path.iterdir() if _is_image(file.name)]
+        folder = path
+        names = [file.relative_to(path).as_posix() for file in files or _images_under(path)]
+    elif _is_image(path.name):
+        folder, names = path.parent, [path.name]
+    else:
+        return read_capture(path, size, workers, lambda poses: poses)
+    if not names:
+        raise UsageError(f"{path} holds no JPEG or PNG images")
+    names.sort(key=natural_key)
+    store = load_images([str(folder / name) for name in names], size, workers)
+    return Table(str(path), store, None, torch.arange(len(names)), names, (store.digests,))
+
+
+def _is_image(name: str) -> bool:
+    return name.lower().endswith(_SUFFIXES) and not name.startswith(".")
+
+
+def _images_under(top: Path) -> Iterator[Path]:
+    visited = set()
+    for folder, folders, names in os.walk(top, followlinks=True):
+        is_new = (real := os.path.realpath(folder)) not in visited  # links may form a loop
+        visited.add(real)
+        folders[:] = sorted(name for name in folders if is_new and not name.startswith("."))
+        yield from (Path(folder, name) for name in names if is_new and _is_image(name))
+
+
+def _pose_file(path: Path) -> Path:
+    if not path.is_dir():
+        return path
+    if (path / "transforms.json").exists():  # nerfstudio keeps the COLMAP model beside it
+        return path / "transforms.json"
+    parts = {"path": "train", "validation_path": "val", "test_path": "test"}
+    files = {flag: path / f"transforms_{part}.json" for flag, part in parts.items()}
+    if flags := [f"--data.{flag} {file}" for flag, file in files.items() if file.exists()][1:]:
+        raise UsageError(
+            f"{path} is split already: give --data.path {files['path']} {' '.join(flags)}"
+        )
+    try:
+        return file_in(path, None)
+    except ValueError as error:
+        raise UsageError(f"{path}: {error}") from None
+
+
+def _listed(file: Path, *, is_model: bool) -> tuple[list[str], Tensor]:
+    """A COLMAP model is read through its folder, so that its frames count."""
+    if _is_image(file.name):
+        raise UsageError(f"{file} is one image, with no pose: name the folder of its capture")
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        try:
+            source = file.parent if is_model else file
+            listed = trajectory.read(
+                source, "colmap" if is_model else None, max_bytes=_LARGEST_POSE_FILE
+            )
+        except ValueError as error:
+            raise UsageError(str(error)) from None
+    for doubt in doubts:
+        warn(str(doubt.message))
+    if _has_test_filenames(file):
+        warn(f"{file}: its test_filenames count only if you list them in a --data.test_list")
+    if listed.names is None:
+        raise UsageError(f"{file} does not name an image for each pose")
+    return listed.names, listed.poses
+
+
+def _has_test_filenames(file: Path) -> bool:
+    """Tell whether a transforms.json holds nerfstudio's split, outside any comment."""
+    if ".json" not in file.name.lower():
+        return False
+    data = read_bytes(file, _LARGEST_POSE_FILE)
+    if b"test_filenames" not in data.replace(b"\0", b""):  # This spares most files a second parse.
+        return False
+    return nerf.is_json(as_text(data)) and "test_filenames" in nerf.parse(as_text(data))
+
+
+def _find(names: list[str], file: Path) -> dict[int, str]:
+    """The files of those that are present, by row, in the nearest place that has any of them."""
+    names = [posixpath.normpath(name.replace("\\", "/")) for name in names]
+    above = [file.absolute().parent]
+    if ".json" not in file.name.lower():
+        above.append(above[0].parent)
+        while above[-1].name in _MODEL_FOLDERS:
+            above.append(above[-1].parent)
+    places = [(top / name, "") for top in above for name in (".", *_IMAGE_FOLDERS)]
+    # Names may also start with a folder that has since been moved or renamed.
+    columns = zip(*(name.split("/")[:-1] for name in names), strict=False)
+    shared = "".join(f"{same[0]}/" for same in takewhile(lambda c: len({*c}) == 1, columns))
+    places += [(top / name, shared) for top in above for name in (*_IMAGE_FOLDERS, ".")]
+    for folder, dropped in (place for place in places if place[0].is_dir()):
+        files = (_existing(os.path.join(folder, name.removeprefix(dropped))) for name in names)
+        if found := {row: file for row, file in enumerate(files) if file}:
+            if folder.name in _IMAGE_FOLDERS[1:] or dropped not in ("", f"{folder.name}/"):
+                warn(f"{file}: its images are not where it says, so those in {folder} are used")
+            return found
+    raise UsageError(
+        f"none of the {len(names)} images that {file} lists is in {above[-1]} or its images "
+        f"folder: {some_of(names)}"
+    )
+
+
+def _existing(path: str) -> str | None:
+    """Blender's scenes list their images without a suffix."""
+    suffixes = ("",) if path.lower().endswith(_SUFFIXES) else ("", *_SUFFIXES)
+    return next((path + suffix for suffix in suffixes if os.path.isfile(path + suffix)), None)
+
+
+def listed_rows(table: Table, path: str) -> Tensor:
+    """The rows that a text file names, one to a line, with or without folders and a suffix."""
+    if table.names is None:
+        raise UsageError(f"{table.path} has no names for data.test_list: use --data.test_path")
+    try:
+        with naming(path):
+            lines = [line.strip().strip('"') for line in as_text(read_bytes(path, _LONGEST_LIST))]
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {error.strerror}: set --data.test_list") from None
+    lines = [line for line in lines if line and not line.startswith("#")]
+    rows_by_stem = defaultdict(list)
+    for row, name in enumerate(table.names):
+        rows_by_stem[_parts(name)[-1]].append((row, _parts(name)))
+    rows, unknown = set(), []
+    for line, wanted in zip(lines, map(_parts, lines), strict=True):
+        alike = rows_by_stem[wanted[-1]]
+        matches = [row for row, parts in alike if parts == wanted] or [
+            row for row, parts in alike if parts[-len(wanted) :] == wanted[-len(parts) :]
+        ]
+        if len(matches) > 1:
+            names = some_of([table.names[row] for row in matches])
+            raise UsageError(f"{path}: {line} could be any of {names}: give its folder too")
+        rows.update(matches)
+        unknown += [line] * (not matches)
+    if not rows:
+        raise UsageError(
+            f"{path} names no image of {table.path}: give one to a line, as in {table.names[0]}"
+        )
+    if unknown:
+        warn(f"{path}: {len(unknown)} names are not among the images: {some_of(unknown)}")
+    return torch.tensor(sorted(rows))
+
+
+def _parts(name: str) -> list[str]:
+    name = posixpath.normpath(name.replace("\\", "/"))
+    return (name.rpartition(".")[0] if name.lower().endswith(_SUFFIXES) else name).split("/")

@@ -1,0 +1,154 @@
+"""Images of any size and kind, resized once and kept on disk.
+
+Pillow is imported where it is used, so that ``load_model`` needs only the library.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import tempfile
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch.utils.data import DataLoader, Dataset
+
+from ..errors import UsageError, some_of
+
+if TYPE_CHECKING:
+    from PIL import Image
+
+_FILES_AT_ONCE = 16
+_MOST_WORKERS = 8
+_DIGEST_BYTES = 16
+
+
+def digest(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()[:_DIGEST_BYTES]
+
+
+class ImageStore:
+    """An array (N, size, size, 3) of uint8 in a nameless temporary file, indexed by rows."""
+
+    dtype = np.dtype(np.uint8)
+
+    def __init__(self, size: int) -> None:
+        # On many systems /tmp is memory.
+        is_usual = "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK)
+        self._folder = "/var/tmp" if is_usual else tempfile.gettempdir()
+        self._file = tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._size, self._digests = size, bytearray()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self._digests) // _DIGEST_BYTES, self._size, self._size, 3
+
+    @property
+    def digests(self) -> np.ndarray:
+        """Of the originals, (N, 16): resized pixels depend on the version of the decoder."""
+        return np.frombuffer(self._digests, np.uint8).reshape(-1, _DIGEST_BYTES)
+
+    def append(self, pixels: bytes, original: bytes) -> None:
+        try:
+            while pixels:
+                pixels = pixels[self._file.write(pixels) :]
+        except OSError as error:
+            raise UsageError(
+                f"cannot keep the resized images in {self._folder}: {error.strerror}: set TMPDIR "
+                "to a folder with more room, or lower data.image_size"
+            ) from None
+        self._digests += original
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        images = np.empty((len(rows), *self.shape[1:]), np.uint8)
+        for row, image in zip(rows.tolist(), images, strict=True):
+            self._file.seek(row * image.size)
+            self._file.readinto(image.data)
+        return images
+
+
+def resized(image: Image.Image, size: int) -> bytes:
+    """As RGB, squeezed into a square, and over white where it is transparent."""
+    from PIL import Image
+
+    if image.mode.startswith("I"):  # 16 bits of grey, which convert would clip
+        image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return image.convert("RGB").resize((size, size), Image.Resampling.BILINEAR).tobytes()
+
+
+def from_array(array: np.ndarray) -> Image.Image:
+    """(H, W), (H, W, C) or (C, H, W): grey or RGB, with or without alpha."""
+    from PIL import Image
+
+    array = np.atleast_3d(array)
+    if array.shape[2] > 4:
+        array = array.transpose(1, 2, 0)
+    if array.shape[2] > 4:
+        raise ValueError("images must have 1 to 4 channels, on their first axis or their last")
+    white = 1 if array.dtype.kind in "fb" else 65535 if array.dtype.str[1:] == "u2" else 255
+    if not -1e-3 <= array.min() <= array.max() <= white + 1e-3:
+        raise ValueError(
+            f"images of {array.dtype.name} must lie between 0 and {white}, but one goes from "
+            f"{array.min()} to {array.max()}: save them as uint8, from 0 to 255"
+        )
+    if array.dtype != np.uint8:
+        array = (array.astype(np.float32) * (255 / white)).round().astype(np.uint8)
+    return Image.fromarray(array[..., 0] if array.shape[2] == 1 else array)
+
+
+class _Files(Dataset):
+    """For each of a few files its pixels and digest, or else what is wrong with it."""
+
+    def __init__(self, paths: Sequence[str], size: int) -> None:
+        self.paths, self.size = paths, size
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: int) -> tuple[bytes, bytes] | str:
+        from PIL import Image, UnidentifiedImageError
+
+        path = self.paths[index]
+        try:
+            content = Path(path).read_bytes()
+            # EXIF's orientation is not applied: COLMAP's poses are those of the stored pixels.
+            with Image.open(io.BytesIO(content), formats=("JPEG", "PNG")) as image:
+                image.draft("RGB", (4 * self.size, 4 * self.size))  # a JPEG decodes faster small
+                return resized(image, self.size), digest(content)
+        except UnidentifiedImageError:
+            return f"{path} (not a JPEG or PNG)"
+        except Exception as error:  # a damaged file can fail in any way
+            return f"{path} ({getattr(error, 'strerror', None) or error})"
+
+
+def load_images(paths: Sequence[str], size: int, workers: int | None) -> ImageStore:
+    if workers is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        workers = min(cores or 1, _MOST_WORKERS, len(paths) // (2 * _FILES_AT_ONCE))
+    loader = DataLoader(
+        _Files(paths, size),
+        _FILES_AT_ONCE,
+        num_workers=workers,
+        collate_fn=list,
+        generator=torch.Generator(),  # or it would draw from the one that makes the weights
+    )
+    store, faults = ImageStore(size), []
+    for loaded in (loaded for batch in loader for loaded in batch):
+        if isinstance(loaded, str):
+            faults.append(loaded)
+        else:
+            store.append(*loaded)
+    if faults:
+        raise UsageError(
+            f"cannot read {len(faults)} of {len(paths)} images: {some_of(faults)}: replace them, "
+            "or move them away to go on without"
+        )
+    return store

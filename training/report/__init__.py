@@ -1,0 +1,1 @@
+"""The errors of predicted poses, and the figure that shows them."""

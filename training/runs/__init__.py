@@ -1,0 +1,1 @@
+"""A run under Lightning: its modules, checkpoints, resuming and output files."""

@@ -1,0 +1,214 @@
+"""Batches for Lightning, from whichever task gives the samples."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import LightningDataModule
+
+from ..data import random_streams as streams
+from ..data.samples import Samples, Table
+from ..errors import UsageError, require_memory, require_range
+from ..tasks.base import FileTask, Scene, Task
+from ..tasks.splits import Files, Provenance, as_rotations
+
+PATHS = ("path", "validation_path", "test_path", "test_list")
+
+_TRAINING_CURVE_ROWS = 1000
+_CPU = torch.device("cpu")
+
+
+class _Batches:
+    """Made on demand by index, which costs less than a DataLoader's workers would."""
+
+    def __init__(self, count: int, make: Callable[[int], Samples]) -> None:
+        self.count, self.make = count, make
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[Samples]:
+        return map(self.make, range(self.count))
+
+
+class PoseData(LightningDataModule):
+    """The data.
+
+    Args:
+        path: A folder of images with a transforms.json or a COLMAP model, or an .npz of poses with
+            features or images. Without one, a synthetic scene.
+        batch_size: Samples in a training batch, on each device.
+        batches_per_epoch: Training batches between validations and checkpoints.
+        validation_size: Synthetic validation samples.
+        test_size: Synthetic test samples.
+        noise: Standard deviation of synthetic keypoints, in pixels.
+        hidden_fraction: Chance that a synthetic keypoint is hidden.
+        validation_fraction: Share of a file's rows held out for validation.
+        test_fraction: Share of a file's rows held out for testing.
+        split_seed: Seed of a file's split, and of the synthetic validation and test sets.
+        validation_path: Other data to validate on, in place of held-out rows.
+        test_path: Other data to test on, in place of held-out rows.
+        features_key: The array of features, (N, ...).
+        poses_key: The array of poses: (N, 4, 4), (N, 3, 4), or (N, 7) for a translation and then
+            a quaternion. Or of rotations: (N, 3, 3), or (N, 4) for quaternions.
+        translations_key: An array (N, 3) that goes with an array of rotations.
+        quaternion_order: Where the quaternions have their w. It is never guessed.
+        scene: What is drawn when there is no path: keypoints, or images of a box.
+        image_size: Pixels along each side of an image, as the model sees it.
+        images_key: The array of images in an .npz. By default, images if there are no features.
+        test_list: A text file that names the test images, one to a line.
+        block_size: Neighbouring rows that a split keeps together. By default 1 for features, and
+            a thirtieth of all for images.
+        workers: Processes that read and resize images. By default one for each core, up to 8.
+    """
+
+    task: Task
+    training: Table | None  # None: drawn afresh
+    validation: Table | Samples
+    test: Table | Samples
+
+    def __init__(
+        self,
+        path: str | None = None,
+        batch_size: int = 256,
+        batches_per_epoch: int = 250,
+        validation_size: int = 2000,
+        test_size: int = 10000,
+        noise: float = 1.0,
+        hidden_fraction: float = 0.15,
+        validation_fraction: float = 0.1,
+        test_fraction: float = 0.1,
+        split_seed: int = 0,
+        validation_path: str | None = None,
+        test_path: str | None = None,
+        features_key: str = "features",
+        poses_key: str = "poses",
+        translations_key: str | None = None,
+        quaternion_order: Literal["xyzw", "wxyz"] | None = None,
+        scene: str = "keypoints",
+        image_size: int = 64,
+        images_key: str | None = None,
+        test_list: str | None = None,
+        block_size: int | None = None,
+        workers: int | None = None,
+    ) -> None:
+        super().__init__()
+        require_range(1, batch_size=batch_size, batches_per_epoch=batches_per_epoch)
+        require_range(1, validation_size=validation_size, test_size=test_size)
+        require_range(0, noise=noise, split_seed=split_seed)
+        require_range(0, 1, hidden_fraction=hidden_fraction)
+        require_range(0, 1, validation_fraction=validation_fraction, test_fraction=test_fraction)
+        require_range(8, 4097, image_size=image_size)
+        require_range(1, block_size=1 if block_size is None else block_size)
+        require_range(0, workers=workers or 0)
+        self.save_hyperparameters(logger=False)
+        self.settings: dict[str, Any] = dict(self.hparams)
+        for name in PATHS:
+            self.settings[name] = self.settings[name] and os.path.expanduser(self.settings[name])
+        self.seed = 0
+        self.provenance = Provenance()
+        self.training = None
+
+    def load(
+        self, command: str, stored: dict[str, Any] | None, provenance: Provenance, *, resumes: bool
+    ) -> None:
+        """Read and check everything. ``stored`` and ``provenance`` are a checkpoint's."""
+        if isinstance(self.task, Scene):
+            self._load_scene(command, self.task)
+            return
+        assert isinstance(self.task, FileTask)
+        files = Files(self.task, stored, provenance)
+        if command == "test":
+            self.test = files.for_test()
+        elif command == "predict":
+            self.test = files.for_predict()
+        else:
+            split, self.provenance = files.for_fit(resumes=resumes)
+            self.validation, self.test, self.training = split
+            size = 16 * self.settings["batch_size"] * (self.training.width + 16)
+            require_memory(size, "a batch", "lower data.batch_size")
+
+    def _load_scene(self, command: str, scene: Scene) -> None:
+        if any(self.settings[name] for name in PATHS):
+            raise UsageError(f"{command} needs --data.path beside a validation or test file")
+        for name in ("batch_size", "validation_size", "test_size"):
+            size = self.settings[name]
+            require_memory(size * scene.sample_bytes, f"data.{name} {size}", "lower it")
+        # On the CPU, so that they are the same whatever the device.
+        seed = self.settings["split_seed"]
+        self.validation = self._draw(self.settings["validation_size"], streams.VALIDATION, seed)
+        self.test = self._draw(self.settings["test_size"], streams.TEST, seed)
+
+    def tables(self) -> list[Table]:
+        """The rows of files that this command loaded, those for training first."""
+        parts = (getattr(self, name, None) for name in ("training", "validation", "test"))
+        return [part for part in parts if isinstance(part, Table)]
+
+    def drop_translations(self) -> None:
+        """Score a model of rotations on the rotations of whole poses."""
+        for name in ("validation", "test"):
+            if isinstance(part := getattr(self, name, None), Table) and part.poses is not None:
+                setattr(self, name, as_rotations(part))
+
+    def release(self) -> None:
+        """Free the files' arrays."""
+        for name in ("training", "validation", "test"):
+            vars(self).pop(name, None)
+
+    def _draw(self, count: int, *key: int, device: torch.device = _CPU) -> Samples:
+        assert isinstance(self.task, Scene)
+        return self.task.draw(count, streams.generator(*key), device)
+
+    def floor(self, part: str, rows: torch.Tensor) -> torch.Tensor | None:
+        """The best poses that these rows of "validation" or "test" allow, if that is known."""
+        return self.task.floor(getattr(self, part), rows) if isinstance(self.task, Scene) else None
+
+    def training_batch(self, index: int) -> Samples:
+        """A function of seed, rank, epoch and index alone, so a resumed run draws the same."""
+        assert self.trainer is not None
+        rank = self.trainer.global_rank
+        epoch = 0 if getattr(self.trainer, "overfit_batches", 0) else self.trainer.current_epoch
+        key, size = (streams.TRAINING, self.seed, rank, epoch, index), self.settings["batch_size"]
+        if self.training is None:
+            return self._draw(size, *key, device=self.trainer.strategy.root_device)
+        rows = torch.randint(self.training.size, (size,), generator=streams.generator(*key))
+        return self.training.rows(rows)
+
+    def training_sample(self) -> Iterator[Samples]:
+        """Batches of the same few training rows, to score beside the validation set."""
+        assert self.training is not None
+        stride = -(-self.training.size // _TRAINING_CURVE_ROWS)
+        rows = torch.arange(0, self.training.size, stride)
+        return map(self.training.rows, rows.split(self.task.evaluation_rows(self.training.width)))
+
+    def rows_by_rank(self, part: str) -> tuple[torch.Tensor, ...]:
+        assert self.trainer is not None
+        return torch.arange(getattr(self, part).size).tensor_split(self.trainer.world_size)
+
+    def _share(self, part: str) -> _Batches:
+        """This rank's run of rows. Every rank gets as many batches, and no row comes twice."""
+        assert self.trainer is not None
+        samples = getattr(self, part)
+        count = -(
+            -samples.size // (self.task.evaluation_rows(samples.width) * self.trainer.world_size)
+        )
+        parts = self.rows_by_rank(part)[self.trainer.global_rank].tensor_split(count)
+        # By name, or the trainer's copy of this loader would keep what ``release`` frees.
+        return _Batches(count, lambda index: getattr(self, part).rows(parts[index]))
+
+    def train_dataloader(self) -> _Batches:
+        assert self.trainer is not None
+        loop = self.trainer.fit_loop
+        # The loop's count, since a resumed epoch does not start at 0.
+        return _Batches(
+            self.settings["batches_per_epoch"], lambda _: self.training_batch(loop.batch_idx + 1)
+        )
+
+    def val_dataloader(self) -> _Batches:
+        return self._share("validation")
+
+    def test_dataloader(self) -> _Batches:
+        return self._share("test")
+
+    predict_dataloader = test_dataloader

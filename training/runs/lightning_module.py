@@ -1,0 +1,183 @@
+"""What Lightning trains: the network with its loss, optimiser and evaluation."""
+
+import math
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from torchlie.nn import GaussianPoseNLLLoss
+
+from ..data import random_streams as streams
+from ..data.samples import Samples
+from ..errors import UsageError, require_range
+from ..models.networks import Architecture, PoseNetwork, Prediction
+from ..report.metrics import Results, angle_and_distance, joined, medians, summarise
+from .data_module import PoseData
+from .schedule import Schedule
+
+_ERROR_FLOOR = 0.003  # in radians: where the log-error loss turns linear
+_OUTLIER_DISTANCE = 50.0  # squared Mahalanobis distance at which a sample counts half
+
+
+class PoseRegression(LightningModule):
+    """The model.
+
+    Args:
+        representation: What the first guess is regressed as.
+        width: Units in each hidden layer.
+        depth: Hidden layers in each MLP.
+        refinements: Learned twist refinements in training, or 0 for the first guess alone. They
+            need a known object and camera, so a model of your own data has none.
+        test_refinements: How many times the same refiner is applied outside training.
+        uncertainty: Also predict a covariance, calibrated on the validation set.
+        learning_rate: The peak of AdamW's schedule.
+        weight_decay: AdamW's weight decay.
+        backbone: A module from images (B, 3, H, W) to features (B, ...), as a class_path with its
+            init_args. By default a small CNN.
+    """
+
+    network: PoseNetwork
+    data: PoseData
+    schedule: Schedule
+
+    def __init__(
+        self,
+        representation: Literal["twist", "quaternion", "6d", "9d"] = "twist",
+        width: int = 256,
+        depth: int = 3,
+        refinements: int = 3,
+        test_refinements: int = 6,
+        uncertainty: bool = False,
+        learning_rate: float = 0.004,
+        weight_decay: float = 0.01,
+        backbone: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        require_range(1, width=width, depth=depth)
+        require_range(0, refinements=refinements, test_refinements=test_refinements)
+        require_range(0, weight_decay=weight_decay)
+        require_range(1e-12, learning_rate=learning_rate)
+        self.architecture = Architecture(
+            representation, width, depth, refinements, test_refinements, uncertainty, backbone
+        )
+        self.learning_rate, self.weight_decay = learning_rate, weight_decay
+        self.history: list[dict[str, float]] = []  # a summary of each validation
+        self.results: Results | None = None  # of the latest test or prediction
+        self._batches: list[Results] = []
+        self._floor: dict[str, float] = {}  # of the validation set, if it has one
+
+    def configure_optimizers(self) -> Any:
+        optimiser = torch.optim.AdamW(
+            self.parameters(), self.learning_rate, betas=(0.9, 0.99), weight_decay=self.weight_decay
+        )
+        self.schedule.plan(self.trainer)
+        # A lambda, since the scheduler would store the attributes of any other callable.
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda n: self.schedule.rate(n))
+        return [optimiser], [{"scheduler": scheduler, "interval": "step"}]
+
+    def on_train_start(self) -> None:
+        # A restored optimiser brings the checkpoint's settings, and this run's must hold.
+        scheduler = self.trainer.lr_scheduler_configs[0].scheduler
+        scheduler.base_lrs = [self.learning_rate]
+        scheduler.optimizer.param_groups[0].update(
+            initial_lr=self.learning_rate,
+            lr=self.learning_rate * self.schedule.rate(self.global_step),
+            weight_decay=self.weight_decay,
+        )
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        # Each MLP has a loss of its own, so none should shrink another's step.
+        for part in self.network.children():
+            if parameters := list(part.parameters()):
+                torch.nn.utils.clip_grad_norm_(parameters, 1.0)
+
+    def on_train_batch_start(self, batch: Samples, batch_idx: int) -> None:
+        if self.architecture.backbone is not None:  # its dropout must not tell a resumed run apart
+            key = (self.data.seed, self.global_rank, self.current_epoch, batch_idx)
+            torch.manual_seed(streams.generator(streams.LAYERS, *key).initial_seed())
+
+    def training_step(self, batch: Samples) -> Tensor:
+        loss = self._loss(self.network.predict(batch.features), batch.poses)
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def _loss(self, prediction: Prediction, truth: Tensor) -> Tensor:
+        angle, distance = angle_and_distance(prediction.stages, truth)
+        distance, group = distance / self.network.length, self.network.group
+        loss = 3 * (angle[0] + distance[0]).mean()
+        if len(angle) > 1:
+            # In logarithms the last digits of a good pose matter as much as the first of a bad.
+            loss = loss + ((angle[1:] + _ERROR_FLOOR) * (distance[1:] + _ERROR_FLOOR)).log().mean()
+        if (gaussian := prediction.gaussian) is not None:
+            excess = gaussian.squared_mahalanobis(truth, group).detach() / _OUTLIER_DISTANCE
+            surprise = GaussianPoseNLLLoss("none", group=group)(gaussian, truth)
+            loss = loss + (1 / (1 + excess) * surprise).mean()
+        return loss
+
+    def _results(self, batch: Samples) -> Results:
+        prediction = self.network.predict(batch.features.to(self.device))
+        scale_tril = prediction.gaussian and prediction.gaussian.scale_tril.cpu()
+        return Results(batch.poses.cpu(), prediction.pose.cpu(), scale_tril)
+
+    def validation_step(self, batch: Samples) -> None:
+        self._batches.append(self._results(batch))
+
+    def test_step(self, batch: Samples) -> None:
+        self.validation_step(batch)
+
+    def predict_step(self, batch: Samples) -> int:
+        self.validation_step(batch)
+        return len(batch.features)  # Lightning warns of None
+
+    def on_validation_epoch_end(self) -> None:
+        results = self._gathered("validation")
+        if self.trainer.sanity_checking:
+            return
+        summary = summarise(results)
+        score = (
+            math.radians(summary["rotation_mean_deg"])
+            + summary.get("translation_mean", 0) / self.network.length.item()
+        )
+        if not math.isfinite(score):
+            raise UsageError("training diverged: try a lower model.learning_rate")
+        self.log_dict(medians(summary, "val_"), prog_bar=True, sync_dist=True)
+        is_repeat = bool(self.history) and self.history[-1]["step"] == self.global_step
+        if is_repeat or not self.schedule.validation_is_due(self.trainer):
+            return  # a run that stops here must leave no trace of it
+        self.history.append({"step": self.global_step, "score": score, **summary})
+        self.history[-1] |= self._yardstick(results)
+        if results.scale_tril is not None:
+            self.network.calibration.mul_(math.sqrt(results.excess().quantile(0.9).item()))
+
+    def _yardstick(self, results: Results) -> dict[str, float]:
+        """What to read a validation against: its own floor, or the error on training rows."""
+        if self.data.training is None:
+            assert results.rows is not None
+            if (
+                not self._floor
+                and (best := self.data.floor("validation", results.rows)) is not None
+            ):
+                self._floor = summarise(results._replace(poses=best, scale_tril=None))
+            return medians(self._floor, "floor_")
+        with self.trainer.precision_plugin.val_step_context():
+            training = joined(map(self._results, self.data.training_sample()))
+        return medians(summarise(training), "training_")
+
+    def on_test_epoch_end(self) -> None:
+        self.results = self._gathered("test")
+
+    def on_predict_epoch_end(self) -> None:
+        self.results = self._gathered("test")
+
+    def _gathered(self, part: str) -> Results:
+        """Every rank's batches, in the data's order: a median cannot be averaged over ranks."""
+        shares: list[Any] = [self._batches] * self.trainer.world_size
+        if len(shares) > 1:
+            with torch.inference_mode(False):
+                torch.distributed.all_gather_object(shares, self._batches)
+        self._batches = []
+        counts = (sum(len(batch.poses) for batch in share) for share in shares)
+        rows = [own[:n] for own, n in zip(self.data.rows_by_rank(part), counts, strict=True)]
+        return joined(batch for share in shares for batch in share)._replace(rows=torch.cat(rows))
