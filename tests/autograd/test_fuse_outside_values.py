@@ -4,7 +4,12 @@ import collections
 import contextvars
 import copy
 import cProfile
+import ctypes
+import dataclasses
 import functools
+import io
+import operator
+import pdb
 import pickle
 import sys
 import threading
@@ -414,3 +419,81 @@ def test_a_profiler_is_left_running_and_changes_nothing():
         afterwards()
     assert afterwards.__code__ in [entry.code for entry in profile.getstats()]
     assert (sys.getprofile(), sys.gettrace()) == (None, trace)
+
+
+def test_a_recording_made_at_a_debuggers_prompt_is_watched():
+    unit, trace, output = Unit(2.0), sys.gettrace(), io.StringIO()
+    fused = fuse(3)(lambda x: unit.k * x)
+    commands = io.StringIO("p fused(X).tolist()\nnext\np 6 * 7\ncontinue\n")
+
+    def debugged(fused):
+        pdb.Pdb(stdin=commands, stdout=output, nosigint=True, readrc=False).set_trace()
+        fused = None
+        return fused
+
+    try:
+        debugged(fused)
+    finally:
+        sys.settrace(trace)
+    assert "[-2.0, 4.0, 6.0]" in output.getvalue()
+    assert "(Pdb) 42" in output.getvalue()
+    unit.k = 3.0
+    torch.testing.assert_close(fused(X), 3 * X)
+
+
+@dataclasses.dataclass
+class Gains:
+    k: float = 2.0
+
+
+def matched_by_name(gains):
+    match gains:
+        case Gains(k=value):
+            return value
+
+
+def matched_by_position(gains):
+    match gains:
+        case Gains(value):
+            return value
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        matched_by_name,
+        matched_by_position,
+        operator.attrgetter("k"),
+        lambda gains: sum(vars(gains).values()),
+        lambda gains: max({**gains.__dict__}.values()),
+        lambda gains: dataclasses.astuple(gains)[0],
+        lambda gains: sum(dataclasses.asdict(gains).values()),
+    ],
+)
+def test_an_attribute_that_no_expression_names_is_watched(read):
+    gains = Gains()
+    assert_noticed(lambda x: read(gains) * x, lambda: setattr(gains, "k", 3.0))
+
+
+def test_buffers_and_arrays_of_objects_are_watched():
+    gains, number, view = Gains(), ctypes.c_double(2), memoryview(bytearray([2]))
+    objects, row = np.array([gains]), np.ones(1, [("k", "f8")])[0]
+    assert_noticed(lambda x: objects[0].k * x, lambda: setattr(gains, "k", 3.0))
+    assert_noticed(lambda x: number.value * x, lambda: setattr(number, "value", 3.0))
+    assert_noticed(lambda x: view[0] * x, lambda: operator.setitem(view, 0, 3))
+    assert_noticed(lambda x: float(row["k"]) * x, lambda: operator.setitem(row, "k", 3))
+
+
+def test_tensors_in_a_list_that_is_made_a_tensor_are_watched():
+    camera = SimpleNamespace(f=torch.tensor(2.0))
+    assert_noticed(lambda x: x * torch.tensor([camera.f, camera.f, 1]), lambda: camera.f.add_(1))
+
+
+def test_a_cached_constant_is_refused_once_it_needs_a_gradient():
+    weights = functools.cache(lambda: torch.ones(3))
+    holder = SimpleNamespace(weights=weights())
+    fused = fuse(3)(lambda x: holder.weights * x)
+    torch.testing.assert_close(fused(X), X)
+    holder.weights.requires_grad_()
+    with pytest.raises(FuseError, match="from outside"):
+        fused(X)

@@ -206,3 +206,18 @@ def test_what_depends_on_the_count_or_order_is_refused(change):
 def test_other_refusals(body, cause):
     with pytest.raises(FuseError, match=cause):
         fuse(3)(body)(torch.ones(3))
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
+        torch.numel,
+        torch.Tensor.numel,
+        lambda s: s.nelement(),
+        lambda s: s.nbytes,
+        lambda s: s.expand(2, -1).contiguous().stride(0),
+    ],
+)
+def test_no_measure_of_a_selection_is_taken_for_a_constant(measure):
+    with pytest.raises(FuseError, match="the number or the order"):
+        fuse(3)(lambda x: x * (measure(x[x > 0]) > 0))(torch.ones(3))

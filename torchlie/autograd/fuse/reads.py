@@ -2,7 +2,7 @@
 
 import dis
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import CodeType, FrameType
 from typing import Any, Literal, NamedTuple
@@ -11,6 +11,7 @@ _CONSTANTS = ("LOAD_CONST", "LOAD_SMALL_INT")
 _COPIES = ("COPY", "DUP_TOP", "DUP_TOP_TWO", "EXTENDED_ARG", "NOP")
 # Code that mentions one of these may name attributes by strings, and ask for absent ones.
 _REFLECTION = {"getattr", "hasattr", "attrgetter", "vars", "__dict__", "AttributeError"}
+ALL_ATTRIBUTES = "<attributes>"  # the step that vars() and __dict__ take
 
 
 class Call(NamedTuple):
@@ -47,6 +48,23 @@ def noting(calls: Calls | None) -> Iterator[None]:
         yield
     finally:
         install(before)
+
+
+def call_observably(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call ``function`` so that ``noting`` works in it.
+
+    A debugger evaluates its commands inside a trace function, where Python reports no calls.
+    """
+    with noting(calls := Calls()):
+        (lambda: None)()
+    if calls:
+        return function(*arguments)
+    debugger = sys.gettrace()
+    sys.settrace(None)  # It must not be entered a second time.
+    try:
+        return sys.call_tracing(function, arguments)
+    finally:
+        sys.settrace(debugger)
 
 
 class Read(NamedTuple):
@@ -86,7 +104,7 @@ def _expressions(code: CodeType) -> Iterator[Read]:
         for each in dis.get_instructions(code)
         if each.is_jump_target or each.opname not in _COPIES
     ]
-    read = nothing = Read("attribute", ())
+    read = previous = nothing = Read("attribute", ())
     while instructions:
         this = instructions.pop(0)
         name = this.opname
@@ -101,11 +119,20 @@ def _expressions(code: CodeType) -> Iterator[Read]:
                 continue
             if operator in ("STORE_SUBSCR", "INPLACE_ADD", "+="):  # It only writes or counts.
                 read = nothing
+            if operator == "MATCH_CLASS":  # The constant names the attributes in a `case`.
+                names = (*this.argval, "__match_args__") if use.arg else this.argval
+                yield from (Read("attribute", (each,), may_be_absent=True) for each in names)
         if name in ("LOAD_ATTR", "LOAD_METHOD"):
             is_called = name == "LOAD_METHOD" or "NULL|self" in this.argrepr
             read = Read(read.scope, (*read.steps, this.argval), is_called)
             continue
         yield read
+        if "__dict__" in read.steps:
+            yield Read(read.scope, (*read.steps[: read.steps.index("__dict__")], ALL_ATTRIBUTES))
+        elif "CALL" in name and previous == Read("global", ("vars",)):
+            yield Read(read.scope, (*read.steps, ALL_ATTRIBUTES))
+        if read.steps or "CALL" in name:
+            previous = read
         if name in ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"):
             read = Read("global", (this.argval,))
         elif name.startswith("LOAD") and name.endswith("DEREF"):

@@ -20,7 +20,7 @@ from ...symbolic.program import Program, trace
 from ...symbolic.series import epsilon
 from ..operation import Operation, recorder
 from .errors import FuseError, expecting_a_batch
-from .reads import Calls, noting
+from .reads import Calls, call_observably, noting
 from .recorder import Recorder
 from .watching import Watch
 
@@ -68,8 +68,8 @@ def record(
 ) -> Recording:
     """Record ``body`` for elements of the given shapes and dtypes, in the precision ``dtype``."""
     with noting(None), default_thread_state():
-        return copy_context().run(
-            _record_twice, lambda: _Run(label, body, dtype), inputs, constants
+        return call_observably(
+            copy_context().run, _record_twice, lambda: _Run(label, body, dtype), inputs, constants
         )
 
 

@@ -3,6 +3,7 @@
 Even ``isinstance`` may call a ``__class__`` property, and ``cls.__mro__`` a metaclass.
 """
 
+import ctypes
 import gc
 import sys
 import threading
@@ -12,6 +13,7 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import partial
+from operator import attrgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -37,6 +39,16 @@ def _items(mapping: dict[Any, Any]) -> tuple[Any, ...]:
     return items
 
 
+def _bytes(buffer: Any) -> tuple[Any, ...]:
+    return (or_absent(lambda: memoryview(buffer).tobytes()),)
+
+
+def _entries(values: np.ndarray) -> tuple[Any, ...]:
+    values = np.asarray(values)
+    entries = values.flat if values.dtype == object else [values.tobytes()]
+    return (*entries, values.shape, values.dtype.str)
+
+
 _CONTENTS: dict[type, Callable[[Any], tuple[Any, ...]]] = {
     dict: _items,
     list: lambda x: (*list.__iter__(x),),
@@ -44,7 +56,8 @@ _CONTENTS: dict[type, Callable[[Any], tuple[Any, ...]]] = {
     deque: lambda x: (*deque.__iter__(x),),
     array: lambda x: (array.tobytes(x),),
     bytearray: lambda x: (bytearray.hex(x),),
-    np.ndarray: lambda x: (np.ndarray.tobytes(x), np.asarray(x).shape, np.asarray(x).dtype.str),
+    np.ndarray: _entries,
+    **dict.fromkeys((memoryview, np.void, ctypes._SimpleCData, ctypes.Array), _bytes),
     ContextVar: lambda x: (x.get(ABSENT),),
 }
 _PLAIN = {*map(id, (bool, int, float, complex, str, bytes, range, type(None), object))}
@@ -96,6 +109,16 @@ def wrapped(value: Any) -> list[Any]:
     return gc.get_referents(value) if is_a(value, _WRAPPERS) else []
 
 
+def names_read_by(value: Any) -> list[str]:
+    """List the dotted names that an ``attrgetter`` or a ``methodcaller`` reads of its argument."""
+    if not is_a(value, (attrgetter, methodcaller)):
+        return []
+    maker, arguments = value.__reduce__()
+    if type(value) is attrgetter:
+        return [*arguments]
+    return [(maker.args if type(maker) is partial else arguments)[0]]
+
+
 def item(holder: Any, key: Any) -> Reader | None:
     """Give a reader of ``holder[key]``, or None unless a built-in container answers that."""
     method = member(type(holder), "__getitem__")
@@ -119,7 +142,7 @@ def attribute(holder: Any, name: str) -> Iterator[tuple[Reader, type | None]]:
 
     The places that are hidden by others count too, since ``super()`` reaches them.
     """
-    if not is_a(holder, type) and (namespace := _namespace_reader(holder)):
+    if not is_a(holder, type) and (namespace := namespace_reader(holder)):
         yield (lambda: dict.get(namespace(), name, ABSENT)), None
     for cls in classes_of(holder):
         found = members_of(cls).get(name)
@@ -129,7 +152,7 @@ def attribute(holder: Any, name: str) -> Iterator[tuple[Reader, type | None]]:
             yield partial(members_of(cls).get, name, ABSENT), cls
 
 
-def _namespace_reader(holder: Any) -> Reader | None:
+def namespace_reader(holder: Any) -> Reader | None:
     """The ``__dict__`` is read anew each time, since it may be replaced or be another thread's."""
     if is_a(holder, threading.local):
         return partial(threading.local.__getattribute__, holder, "__dict__")

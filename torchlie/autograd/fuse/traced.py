@@ -27,6 +27,7 @@ COUNTING = (
     "use torch.where"
 )
 _LEAKED = "a tensor that was computed inside a fused function is used outside it"
+_MEASURES = (torch.numel, Tensor.numel, Tensor.stride, Tensor.nbytes.__get__)  # type: ignore[attr-defined]
 
 
 class Recorded(Tensor):
@@ -42,6 +43,8 @@ class Recorded(Tensor):
             recorded = [x for x in leaves((*args, *kwargs.values())) if isinstance(x, Recorded)]
             if not (recorded and (recorder := recorded[0].recorder).is_recording):
                 return func(*args, **kwargs)
+            if func in _MEASURES and type(recorded[0]) is Selection:
+                recorder.refuse(COUNTING)
             if func in (Tensor.__getitem__, Tensor.__setitem__):
                 args = (*recorder.indexing.views(*args[:2]), *args[2:])
             elif (
@@ -91,13 +94,8 @@ class Selection(Recorded):
 
     shape = property(size)
 
-    def numel(self) -> int:
-        return self.recorder.refuse(COUNTING) if self.recorder.is_recording else super().numel()
-
     def __len__(self) -> int:
         return int(self.size(0))
-
-    nelement = numel
 
 
 class _Count:

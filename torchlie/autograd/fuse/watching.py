@@ -16,16 +16,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...backends.torch_internals import metadata_of, values_of
+from ...backends.torch_internals import metadata_of, values_of, without_torch_function
 from . import static
 from .errors import FuseError
-from .reads import Call, Calls, Read, reads_of
+from .reads import ALL_ATTRIBUTES, Call, Calls, Read, reads_of
 from .static import ABSENT, Reader, is_a
 
 # The caches of these modules change all the time, and have no bearing on a result.
 _MACHINERY = ("torchlie.autograd.", "torchlie.backends.")
 _WRITES = ("append", "appendleft", "extend", "add")
 _READS_OF_VALUES = ("tolist", "numpy")  # No dispatch mode sees these methods of a tensor.
+# Nor does one see these read the tensors in a list, as in torch.tensor([camera.fx, camera.fy]).
+_CONSTRUCTORS = {
+    "tensor",
+    "as_tensor",
+    "asarray",
+    "new_tensor",
+    "Tensor",
+    "FloatTensor",
+    "DoubleTensor",
+    "LongTensor",
+}
 
 
 class Watch:
@@ -89,6 +100,7 @@ class _Search:
         self._ran = {id(call.code) for call in calls.values()}
         self._receivers = set().union(*(call.receivers for call in calls.values()))
         self._escaped: dict[int, tuple[str, Any]] = {}
+        self._constructs_tensors = False
         self._local_reads: set[Read] = set()
         self._library_calls: list[Call] = []
         self._pending: deque[tuple[str, Any, Read]] = deque()
@@ -103,6 +115,8 @@ class _Search:
                 self._escape(name, value)
             elif type(read.steps[0]) is tuple:
                 self._follow_item(name, value, read)
+            elif read.steps[0] == ALL_ATTRIBUTES:
+                self._follow_all_attributes(name, value)
             else:
                 self._follow_attribute(name, value, read)
         for tensor in tensors:
@@ -116,6 +130,7 @@ class _Search:
     def _use(self, name: str, tensor: Tensor) -> None:
         self.used.add(id(tensor))
         self._watch(name, (id(tensor), "<values>"), partial(values_of, tensor))
+        self._watch(name, (id(tensor), "<gradient>"), partial(_requires_grad, tensor))
 
     def _go_on(self, name: str, value: Any, read: Read | None = None) -> None:
         """``value`` is what the first step of ``read`` gave. With no step left, it escapes."""
@@ -130,6 +145,7 @@ class _Search:
                 self._library_calls.append(call)
             return
         self._watch("torch's default dtype", "<dtype>", torch.get_default_dtype)
+        self._constructs_tensors |= not _CONSTRUCTORS.isdisjoint(call.code.co_names)
         for read in reads_of(call.code, self._ran):
             if read.scope == "attribute":
                 self._read_from_any(read)
@@ -163,12 +179,33 @@ class _Search:
             self._give_up_following(name, holder, read)
         self._go_on(path, value, read)
 
+    def _follow_all_attributes(self, name: str, holder: Any) -> None:
+        if not is_a(holder, (Tensor, FunctionType)) and (
+            namespace := static.namespace_reader(holder)
+        ):
+            values = self._watch(
+                name,
+                (id(holder), ALL_ATTRIBUTES),
+                lambda: (*namespace().keys(), *namespace().values()),
+            )
+            for value in values:
+                self._go_on(f"an attribute of {name}", value)
+
+    def _follow_names(self, name: str, holder: Any, names: Any) -> None:
+        """Follow the attributes that a class lists, for Python or a library to read."""
+        if type(names) in (tuple, dict):
+            self._pending += [
+                (name, holder, Read("attribute", (x,))) for x in names if type(x) is str
+            ]
+
     def _follow_attribute(self, name: str, holder: Any, read: Read) -> None:
         step, path = read.steps[0], f"{name}.{read.steps[0]}"
         places = [(reader, cls, reader()) for reader, cls in static.attribute(holder, step)]
         found = [(cls, value) for _, cls, value in places if value is not ABSENT]
         if step in _WRITES and found and static.contents(holder) and static.is_fixed(found[0][0]):
             return
+        if step == "__match_args__" and found:
+            self._follow_names(name, holder, found[0][1])
         if step in _READS_OF_VALUES and is_a(holder, Tensor):
             self._use(name, holder)
         if self._is_computed(holder, step, found):
@@ -216,12 +253,20 @@ class _Search:
             self._go_on(f"{name}[...]" if reader else name, each)
         if is_a(value, Tensor):
             self._watch(name, (id(value), "<shape>"), partial(metadata_of, value))
+            if self._constructs_tensors and all(n == 1 for n in metadata_of(value)[2:]):
+                self._use(name, value)
+        for dotted in static.names_read_by(value):
+            self._read_from_any(Read("attribute", tuple(dotted.split("."))))
         if type(value) is FunctionType and self._has_run(value):
             self._enter(value)
         for call in self._library_calls:
             if id(value) in call.receivers:
+                if dict.get(call.namespace, "__name__") == "dataclasses":  # as asdict does
+                    self._follow_names(
+                        name, value, static.member(type(value), "__dataclass_fields__")
+                    )
                 for read in reads_of(call.code, self._ran):
-                    if read.scope == "attribute":
+                    if read.scope == "attribute" and ALL_ATTRIBUTES not in read.steps:
                         self._pending.append((name, value, read._replace(may_be_absent=False)))
         # Operators and libraries call methods that the user's code does not name.
         for cls in static.classes_of(value):
@@ -246,6 +291,11 @@ class _Search:
                 name, cell = read.steps[0], cells[read.steps[0]]
                 reader = partial(static.or_absent, getattr, cell, "cell_contents")
                 self._go_on(name, self._watch(name, id(cell), reader), read)
+
+
+def _requires_grad(tensor: Tensor) -> bool:
+    with without_torch_function():
+        return tensor.requires_grad
 
 
 def _is_descriptor(value: Any) -> bool:
