@@ -186,6 +186,70 @@ def test_a_pole_leaves_every_pixel_on_its_neighbours_branch(camera, size, lens, 
     assert error(tensor(lens).to(dtype).double().numpy()) < 1000 * torch.finfo(dtype).eps
 
 
+# OpenCV fitted these to noisy images of the lens -0.3, 0.1, 0.001, 0.
+DOUBLETS = {
+    "single": [
+        99.0493236,
+        -235.3855801,
+        0.0013248,
+        0.0001002,
+        -27.8153344,
+        99.2047738,
+        -204.8694331,
+        -102.9521928,
+    ],
+    "double": [
+        -6.1429002,
+        9.0809807,
+        0.0009046,
+        7.55e-05,
+        1.0925247,
+        -5.840618,
+        7.1903936,
+        4.0485406,
+    ],
+    "complex": [
+        -6.0545891,
+        8.7871648,
+        0.0009302,
+        0.0002464,
+        1.1557393,
+        -5.7515002,
+        6.9155319,
+        4.0453556,
+    ],
+}
+
+
+@pytest.mark.parametrize("lens", DOUBLETS.values(), ids=DOUBLETS)
+def test_the_gap_at_a_pole_is_bridged(lens, dtype):
+    camera, pixels = intrinsics(600, 320, 240), grid(640, 480, 2)
+    rays = unproject(pixels.to(dtype), camera.to(dtype), tensor(lens).to(dtype)).double()
+    plain = cv2.undistortPoints(
+        pixels.view(-1, 1, 2).numpy(), camera.numpy(), np.array([-0.3, 0.1, 1e-3, 0])
+    )
+    assert (rays[..., :2] - torch.from_numpy(plain).view_as(pixels)).abs().max() < 0.02
+    assert rays.diff(n=2, dim=1).abs().max() < 10 / 600
+
+
+def test_gradients_in_the_gap_at_a_pole():
+    camera, lens = intrinsics(600, 320, 240), tensor(DOUBLETS["single"])
+    pixels = grid(640, 480, 2).view(-1, 2)
+    miss = (project(unproject(pixels, camera, lens), camera, lens) - pixels).norm(dim=1)
+    assert 0 < (miss > 1e-6).double().mean() < 0.01
+    chosen = pixels[torch.stack([miss.argmax(), miss.argmin()])]
+    assert gradcheck(unproject, [x.requires_grad_() for x in (chosen, camera, lens)], eps=1e-7)
+
+
+@pytest.mark.parametrize("model, count", [("pinhole", 5), ("pinhole", 8), ("fisheye", 4)], ids=str)
+def test_a_lens_that_unfolds_again_gives_no_ray_beyond_its_fold(model, count):
+    # The radius r - r³ / 2 + r⁵ / 10 rises to 0.6 at r = 1, falls, and rises for good.
+    lens, radii = tensor([-0.5, 0.1] + [0] * (count - 2)), torch.arange(0.0005, 1.6, 0.001).double()
+    pixels = radii[:, None] * tensor([0.6, -0.8])
+    rays = unproject(pixels, torch.eye(3).double(), lens, model, unit=True)
+    assert torch.equal(rays.isnan().any(1), radii > 0.6)
+
+
 def test_a_true_pole_is_approached_from_within():
     lens, radii = tensor([0, 0, 0, 0, 0, -0.5, 0, 0]), torch.linspace(0.01, 30, 99).double()
     pixels = torch.stack([radii, 0 * radii], 1)

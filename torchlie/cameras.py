@@ -6,12 +6,14 @@ Brandt (2006).
 """
 
 import math
-from typing import Any, Literal
+from collections.abc import Callable
+from functools import partial
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from ._checks import Argument, check_float_tensor, checkable
+from ._utils.checks import Argument, check_float_tensor, checkable
 from .autograd.fuse import fuse
 
 __all__ = ["project", "unproject"]
@@ -24,12 +26,13 @@ _DENOMINATOR, _PRISM, _TILT = slice(5, 8), slice(8, 12), slice(12, 14)
 # The counts are fixed, as a kernel's must be. From a converged start, two steps of Newton's method
 # have exact derivatives to third order.
 _STEPS_TO_CONVERGE = 20
+_STEPS_ON_SMOOTH_MODEL = 12
 _STEPS_TO_REFINE = 12
 _STEPS_TO_DIFFERENTIATE = 2
 _NEAR_AXIS = 1e-3  # Below this square of an angle, six terms of a series are exact.
-# Both are distances from a pole of the rational model, in the squared radius.
-_POLE_SMOOTHING = 0.05
-_POLE_CLEARANCE = 1e-3
+_FOLD_SAMPLES = 16
+_POLE_SMOOTHING = 0.1  # This is an angle in the complex plane of the squared radius.
+_POLE_CLEARANCE = 1e-3  # This is a distance in the squared radius.
 
 
 def project(
@@ -71,6 +74,11 @@ def unproject(
 ) -> Tensor:
     """Find the rays that ``project`` takes to the given pixels. Batch shapes broadcast.
 
+    A calibrated rational model often has a pole that a zero all but cancels. It is an artefact
+    of the fit, and can leave a thin ring of pixels with no ray, or only with rays hard to find.
+    These get the ray, and the gradient, of the lens with the pole smoothed away. That ray
+    continues its neighbours', but ``project`` does not take it exactly back to its pixel.
+
     Args:
         pixels: The pixels, ``(..., 2)``.
         K: The intrinsic matrix in pixels, ``(..., 3, 3)``.
@@ -81,7 +89,8 @@ def unproject(
 
     Returns:
         Rays in the camera's frame, ``(..., 3)``. A pixel that no such ray reaches, as beyond
-        where the distortion folds over, gives NaN.
+        where the distortion folds over, gives NaN. A fold narrower than about a sixteenth of
+        the ray's distance from the axis can go unnoticed.
 
     Raises:
         TypeError: An argument is not a floating-point tensor.
@@ -212,7 +221,9 @@ def _tilt_homography(tau_x: Tensor, tau_y: Tensor) -> Tensor:
     return torch.stack([cx, zero, zero, -sx * sy, cy, zero, sy, -sx * cy, cx * cy]).view(3, 3)
 
 
-def _distorted(xy: Tensor, k: list[Tensor], model: Model, smooth: bool = False) -> Tensor:
+def _distorted(
+    xy: Tensor, k: list[Tensor], model: Model, smoothing: Tensor | None = None
+) -> Tensor:
     """Apply all but the tilt. For a fisheye, ``xy`` has the angle off the axis for its length."""
     if not k:
         return xy
@@ -220,12 +231,17 @@ def _distorted(xy: Tensor, k: list[Tensor], model: Model, smooth: bool = False) 
     if model == "fisheye":
         return xy * _polynomial(square, k)
     (x, y), (p1, p2) = xy, k[2:4]
-    radial = _rational(square, k[:2] + k[4:5], k[_DENOMINATOR], smooth)
+    radial = _rational(square, _numerator(k), k[_DENOMINATOR], smoothing)
     shift = torch.stack([p2, p1])
     if k[_PRISM]:
         s1, s2, s3, s4 = k[_PRISM]
         shift = shift + torch.stack([s1 + s2 * square, s3 + s4 * square])
     return xy * (radial + 2 * (p1 * y + p2 * x)) + square * shift
+
+
+def _numerator(k: list[Tensor]) -> list[Tensor]:
+    """Pick k1, k2 and k3 from a pinhole's coefficients."""
+    return k[:2] + k[4:5]
 
 
 def _polynomial(x: Tensor, coefficients: list[Tensor] | list[float]) -> Tensor:
@@ -236,84 +252,133 @@ def _polynomial(x: Tensor, coefficients: list[Tensor] | list[float]) -> Tensor:
     return 1 + total
 
 
-def _cubic_derivative(x: Tensor, c: list[Tensor]) -> Tensor:
-    return c[0] + x * (2 * c[1] + 3 * c[2] * x)
-
-
 def _rational(
-    x: Tensor, numerator: list[Tensor], denominator: list[Tensor], smooth: bool
+    x: Tensor, numerator: list[Tensor], denominator: list[Tensor], smoothing: Tensor | None
 ) -> Tensor:
-    """Evaluate n / d. If ``smooth``, blend it near a pole into l'Hôpital's limit n' / d'."""
+    """Evaluate n / d, or its least-squares fit to the values at x and at x exp(i smoothing).
+
+    The fit has no weight where d is zero, so it passes over poles of any order. Elsewhere it
+    differs from n / d by the square of ``smoothing``.
+    """
     n = _polynomial(x, numerator)
     if not denominator:
         return n
     d = _polynomial(x, denominator)
-    if not smooth:
+    if smoothing is None:
         return n / d
-    dn, dd = (_POLE_SMOOTHING * _cubic_derivative(x, c) for c in (numerator, denominator))
-    return (n * d + dn * dd) / (d * d + dd * dd)
+    n_turned, d_turned = (_turned(x, c, smoothing) for c in (numerator, denominator))
+    return (n * d + n_turned @ d_turned) / (d * d + d_turned @ d_turned)
+
+
+def _turned(x: Tensor, coefficients: list[Tensor], angle: Tensor) -> Tensor:
+    """Return the real and imaginary parts of ``_polynomial`` at x exp(i angle)."""
+    real, imaginary = (
+        _polynomial(x, [c * part(n * angle) for n, c in enumerate(coefficients, 1)])
+        for part in (torch.cos, torch.sin)
+    )
+    return torch.stack([real, imaginary - 1])
 
 
 def _undistorted(target: Tensor, distortion: Tensor, model: Model) -> tuple[Tensor, Tensor]:
     """Invert ``_distorted`` outwards from the centre. Also return whether that succeeded.
 
-    A calibrated rational model often has a pole that a zero all but cancels (a Froissart
-    doublet). Every pixel has a spurious solution beside it, so the branch is chosen on a model
-    with its poles smoothed away, and only then refined on the true one.
+    Every pixel has a spurious solution beside a pole that a zero all but cancels (a Froissart
+    doublet). So the branch is chosen on a model with its poles smoothed away, and only then
+    refined on the true one. Where that fails beside a doublet, the smooth solution stands.
     """
-    settings: dict[str, Any] = {"count": len(distortion), "model": model}
     goal, lens = target.detach(), distortion.detach()
-    denominator = [*lens[_DENOMINATOR]]
-    step = goal / goal.norm().clamp(min=1)
-    start = torch.zeros_like(goal), goal @ goal, step
-    xy, error = _damped_newton(
-        *start, goal, lens, _STEPS_TO_CONVERGE, smooth=bool(denominator), **settings
-    )
+    denominator, smoothing = [*lens[_DENOMINATOR]], goal.new_tensor(_POLE_SMOOTHING)
+    newton = partial(_newton_step, count=len(lens), model=model, smooth=bool(denominator))
+    tolerance = torch.finfo(goal.dtype).eps * (1 + goal @ goal) / 64
+    start = torch.zeros_like(goal), goal @ goal, goal / goal.norm().clamp(min=1)
+    steps = _STEPS_ON_SMOOTH_MODEL if denominator else _STEPS_TO_CONVERGE
+    xy, error = _damped_newton(lambda xy: newton(xy, goal, lens, smoothing), *start, steps)
+    is_reached, final_smoothing = error < tolerance, smoothing
     if denominator:
-        xy = _clear_of_poles(xy, denominator)
-        step, error = _newton_step(xy, goal, lens, **settings)
-        xy, error = _damped_newton(xy, error, step, goal, lens, _STEPS_TO_REFINE, **settings)
-    is_reached = error < torch.finfo(xy.dtype).eps * (1 + goal @ goal) / 64
+
+        def true_step(xy: Tensor) -> tuple[Tensor, Tensor]:
+            return newton(xy, goal, lens, smoothing, smooth=False)
+
+        exact = _clear_of_poles(xy, denominator)
+        step, error = true_step(exact)
+        exact, error = _damped_newton(true_step, exact, error, step, _STEPS_TO_REFINE)
+        # At the edge of a gap the error is small, but the next step would be a leap.
+        is_settled = (error < tolerance) & (true_step(exact)[0].square().sum() < tolerance)
+        pole, zero = (
+            _is_beside_root(xy @ xy, c, smoothing) for c in (denominator, _numerator([*lens]))
+        )
+        is_bridged = is_reached & ~is_settled & pole & zero
+        is_reached = is_bridged | (error < tolerance)
+        xy, final_smoothing = xy.where(is_bridged, exact), smoothing.where(is_bridged, 0)
+    is_reached = is_reached & _is_before_fold(xy, lens, model, smoothing)
     # A pixel that is not reached must leave the gradient of a shared camera finite.
     xy, target = xy.where(is_reached, 0), target.where(is_reached, 0)
     for _ in range(_STEPS_TO_DIFFERENTIATE):
-        xy = xy + _newton_step(xy, target, distortion, **settings)[0]
+        xy = xy + newton(xy, target, distortion, final_smoothing)[0]
     return xy, is_reached
+
+
+def _is_before_fold(xy: Tensor, lens: Tensor, model: Model, smoothing: Tensor) -> Tensor:
+    """Check that the image moves outwards all the way to ``xy``, as a lens can unfold again."""
+    distort = partial(_distortion, count=len(lens), model=model, smooth=True)
+    on_the_way = (xy * (n / _FOLD_SAMPLES) for n in range(1, _FOLD_SAMPLES))
+    reach = torch.stack([xy @ distort(point, lens, smoothing) for point in on_the_way])
+    return (reach[1:] >= reach[:-1]).all()
+
+
+def _is_beside_root(x: Tensor, coefficients: list[Tensor], smoothing: Tensor) -> Tensor:
+    """Check whether a polynomial changes by more than half over the reach of the smoothing."""
+    value = _polynomial(x, coefficients)
+    real, imaginary = _turned(x, coefficients, smoothing)
+    return (real - value).square() + imaginary.square() > value.square() / 4
 
 
 def _clear_of_poles(xy: Tensor, denominator: list[Tensor]) -> Tensor:
     """Move a start off a pole, from which Newton's method only doubles its distance each step."""
-    square = xy @ xy
-    offset = _polynomial(square, denominator) / _cubic_derivative(square, denominator)
+    square, (k4, k5, k6) = xy @ xy, denominator
+    offset = _polynomial(square, denominator) / (k4 + square * (2 * k5 + 3 * k6 * square))
     shift = torch.where(offset < 0, -_POLE_CLEARANCE, _POLE_CLEARANCE) - offset
     return (xy * (1 + shift / square).sqrt()).where(offset.abs() < _POLE_CLEARANCE, xy)
 
 
 def _damped_newton(
-    xy: Tensor, error: Tensor, step: Tensor, goal: Tensor, lens: Tensor, steps: int, **settings: Any
+    newton: Callable[[Tensor], tuple[Tensor, Tensor]],
+    xy: Tensor,
+    error: Tensor,
+    step: Tensor,
+    steps: int,
 ) -> tuple[Tensor, Tensor]:
     """Go on from ``xy``, halving steps that overshoot. Return the best point and its error."""
     for _ in range(steps):
-        onward, new_error = _newton_step(xy + step, goal, lens, **settings)
+        onward, new_error = newton(xy + step)
         is_better = new_error <= error
         xy, error = (xy + step).where(is_better, xy), new_error.where(is_better, error)
         step = onward.where(is_better, step / 2)
     return xy, error
 
 
-@fuse(2, "count")
+@fuse(2, "count", ())
 def _distortion(
-    xy: Tensor, distortion: Tensor, *, count: int, model: Model, smooth: bool
+    xy: Tensor, distortion: Tensor, smoothing: Tensor, *, count: int, model: Model, smooth: bool
 ) -> Tensor:
-    return _distorted(xy, [*distortion], model, smooth)
+    return _distorted(xy, [*distortion], model, smoothing if smooth else None)
 
 
-@fuse(2, 2, "count")
+@fuse(2, 2, "count", ())
 def _newton_step(
-    xy: Tensor, target: Tensor, lens: Tensor, *, count: int, model: Model, smooth: bool = False
+    xy: Tensor,
+    target: Tensor,
+    lens: Tensor,
+    smoothing: Tensor,
+    *,
+    count: int,
+    model: Model,
+    smooth: bool,
 ) -> tuple[Tensor, Tensor]:
     """Return the step, and the squared error before it, which is infinite beyond the fold."""
-    found, jacobian = _distortion.jacobians(xy, lens, count=count, model=model, smooth=smooth)
+    found, jacobian = _distortion.jacobians(
+        xy, lens, smoothing, count=count, model=model, smooth=smooth
+    )
     (a, b), (c, d) = jacobian
     (u, v), determinant = target - found, a * d - b * c
     is_unfolded = (determinant > 0) & (a > 0) & (xy @ found >= 0)
