@@ -497,3 +497,15 @@ def test_a_cached_constant_is_refused_once_it_needs_a_gradient():
     holder.weights.requires_grad_()
     with pytest.raises(FuseError, match="from outside"):
         fused(X)
+
+
+def test_defaults_are_the_plain_functions_own():
+    def affine(x, gain=1.0, *, offset=2.0):
+        return gain * x + offset
+
+    assert_noticed(affine, lambda: setattr(affine, "__defaults__", (3.0,)))
+    assert_noticed(affine, lambda: affine.__kwdefaults__.update(offset=4.0))
+    bound = functools.partial(affine, offset=5.0)
+    assert_noticed(bound, lambda: bound.keywords.update(offset=6.0))
+    for decorated in (lambda *a: affine(*a), lambda *a, **k: affine(*a, **{"gain": 7.0, **k})):
+        torch.testing.assert_close(fuse(3)(functools.wraps(affine)(decorated))(X), decorated(X))

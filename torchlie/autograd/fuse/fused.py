@@ -183,6 +183,8 @@ class FusedFunction:
         constants = self._all_constants(given)
         declared = [declarations.resolve(element, constants) for element in self._elements]
         layout = layout_of(self._label, self._names, declared, arguments)
+        # The body finds its defaults itself: they may have been replaced, or a decorator sets them.
+        constants = {name: value for name, value in constants.items() if name in given}
         key = (layout, *map(_constant_key, constants.items()))
         version = self._versions.get(key)
         if version is None or version.is_outdated():
