@@ -75,6 +75,7 @@ def dtype(request):
 def fresh_backends(monkeypatch):
     """As if nothing had been compiled. Called, it gives the launchers that have been since."""
     monkeypatch.setattr(selection, "_fused", {})
+    monkeypatch.setenv("TORCHLIE_CACHE_DIR", "")
     kernels = []
 
     def run(kernel, *args, run=dispatch.run):

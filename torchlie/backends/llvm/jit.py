@@ -7,14 +7,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import llvmlite
 import llvmlite.binding as llvm
 import torch
 
 from ..._utils.forks import is_forked
 from ..._utils.threads import Errand
+from .. import IMPORTED_AT
 from ..grid import Variant
 from ..plan import Launcher
-from .loops import ROWS_PER_TASK, build_module
+from . import cache
+from .loops import IS_FORKED, PARALLEL_FOR, ROWS_PER_TASK, build_module
 
 _STACK_BYTES = 2**24 + 2**16  # a size that no user would choose
 
@@ -59,11 +62,24 @@ target = Target(
     llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 )
 _parallel_for = _find_parallel_for()
+llvm.add_symbol(PARALLEL_FOR, _parallel_for)
+llvm.add_symbol(IS_FORKED, ctypes.addressof(is_forked))
 _EMPTY_CONTEXT = llvm.create_context()
 
 
+def _compiler_version() -> str | None:
+    """Hash the code that turns a program into LLVM IR, or return None if it cannot be read."""
+    package = Path(__file__).parents[2]
+    folders = (package / name for name in ("backends", "formulas", "symbolic"))
+    files = sorted(file for folder in folders for file in folder.rglob("*.py"))
+    return cache.fingerprint(files, IMPORTED_AT) if files else None
+
+
+_COMPILER_VERSION = _compiler_version()
+
+
 def parse(variant: Variant, target: Target) -> Any:
-    ir = build_module(variant, target.lanes, _parallel_for, ctypes.addressof(is_forked))
+    ir = build_module(variant, target.lanes, bool(_parallel_for))
     ir.triple = target.triple
     # A context of its own keeps the module clear of other users of llvmlite, such as Numba.
     return llvm.parse_assembly(str(ir), llvm.create_context())
@@ -93,10 +109,22 @@ def _on_a_deep_stack(work: Callable[[], bytes]) -> bytes:
     return thread.result()
 
 
+def _cache_key(variant: Variant) -> str:
+    """Spell out everything that the machine code depends on."""
+    program = variant.kernel.program(variant.shapes, variant.dtype)
+    layout = variant._replace(kernel=None, cycled_inputs=sorted(variant.cycled_inputs))  # type: ignore[arg-type]
+    versions = (_COMPILER_VERSION, llvmlite.__version__, llvm.llvm_version_info)
+    return repr((versions, target, bool(_parallel_for), layout, program))
+
+
 def compile_kernel(variant: Variant, device: torch.device) -> Launcher:
     machine = target.machine()
-    with parse(variant, target) as module:
-        code = _on_a_deep_stack(lambda: machine.emit_object(module))
+
+    def build() -> bytes:
+        with parse(variant, target) as module:
+            return _on_a_deep_stack(lambda: machine.emit_object(module))
+
+    code = cache.cached(_cache_key(variant), build) if _COMPILER_VERSION else build()
     # Only the machine code is kept: the module is a hundred times its size.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", _EMPTY_CONTEXT), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))

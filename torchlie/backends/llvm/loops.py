@@ -15,6 +15,7 @@ from .lanes import BYTE, BYTES, INT32, INT64, Lanes
 from .stages import VECTORS_PER_BLOCK, Load, Store, loop, run_in_stages
 from .workspace import Workspace, allocated
 
+PARALLEL_FOR, IS_FORKED = "torchlie_parallel_for", "torchlie_is_forked"
 ROWS_PER_TASK = 1024
 _ROWS_WORTH_A_THREAD = 2048
 _ROWS_AHEAD = 128
@@ -28,10 +29,11 @@ _TASKS = ir.FunctionType(ir.VoidType(), [INT64, INT64, INT64.as_pointer()])
 _PARALLEL_FOR = ir.FunctionType(INT32, [INT64] * 3 + [_TASKS.as_pointer(), INT64.as_pointer()])
 
 
-def build_module(variant: Variant, lanes: int, parallel_for: int, is_forked: int) -> ir.Module:
+def build_module(variant: Variant, lanes: int, has_threads: bool) -> ir.Module:
     """A module that exports ``start(outer, inner, *input addresses, *output addresses)``.
 
-    The last two arguments are addresses: of torch's function, or 0, and of a flag.
+    With ``has_threads`` it refers to the symbols ``PARALLEL_FOR`` and ``IS_FORKED``. Their
+    addresses are filled in when the code is loaded, so another process can load it too.
     """
     module = ir.Module()
     tasks = _build_tasks(module, variant, lanes)
@@ -45,12 +47,12 @@ def build_module(variant: Variant, lanes: int, parallel_for: int, is_forked: int
         b.store(argument, b.gep(context, [INT64(index)]))
     inner = arguments[0]
     count = b.mul(outer, _tasks_per_outer(b, inner))
-    if parallel_for:
+    if has_threads:
         grain = b.udiv(INT64(_ROWS_WORTH_A_THREAD), _minimum(b, inner, INT64(ROWS_PER_TASK)))
-        forked = b.load(b.inttoptr(INT64(is_forked), INT64.as_pointer()))
-        has_threads = b.icmp_signed("==", forked, INT64(0))
-        with b.if_then(b.and_(b.icmp_signed(">", count, grain), has_threads)):
-            function = b.inttoptr(INT64(parallel_for), _PARALLEL_FOR.as_pointer())
+        forked = b.load(ir.GlobalVariable(module, INT64, IS_FORKED))
+        is_original = b.icmp_signed("==", forked, INT64(0))
+        with b.if_then(b.and_(b.icmp_signed(">", count, grain), is_original)):
+            function = ir.Function(module, _PARALLEL_FOR, PARALLEL_FOR)
             status = b.call(function, [INT64(0), count, grain, tasks, context])
             with b.if_then(b.icmp_signed("==", status, INT32(0))):
                 b.ret(b.load(context))
