@@ -29,8 +29,8 @@ def _float64():
 def system(request, monkeypatch):
     """Small problems, solved as those of each size are."""
     structure.structure_of.cache_clear()
-    monkeypatch.setattr(structure, "_LARGEST_DENSE", 0 if request.param is Sparse else 10**6)
-    monkeypatch.setattr(structure, "_WORTH_ELIMINATING", 0 if request.param is Schur else 10**6)
+    monkeypatch.setattr(structure, "_MAX_DENSE_UNKNOWNS", 0 if request.param is Sparse else 10**6)
+    monkeypatch.setattr(structure, "_MIN_SCHUR_UNKNOWNS", 0 if request.param is Schur else 10**6)
     yield request.param
     structure.structure_of.cache_clear()
 

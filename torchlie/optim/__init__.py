@@ -1,4 +1,8 @@
-"""Least squares as a layer: any problem, PnP and pose graphs."""
+"""Nonlinear least squares as a differentiable layer: any problem, PnP and pose graphs.
+
+To read the code, start at ``solve`` in solving.py. It binds the user's terms (terms.py) into a
+``Problem``, iterates in levenberg.py, and attaches the backward pass of implicit.py.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,8 +1,4 @@
-"""Normal equations as dense matrices, for a whole batch at once and on any device.
-
-A *system* says where each entry of the lower triangle is kept among ``size`` values, and
-factorises them. ``schur.py`` and ``sparse.py`` have two more.
-"""
+"""The normal equations as dense matrices, for a whole batch at once and on any device."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -13,19 +9,27 @@ from torch import Tensor
 
 from ..autograd.fuse import fuse
 
-# From right-hand sides (P, n, k) to solutions: NaN for a problem that could not be factorised.
+# It takes right-hand sides (P, n, k) to solutions, which are NaN where the factorisation failed.
 Solver = Callable[[Tensor], Tensor]
-LARGEST_FUSED = 9
+MAX_FUSED_SIZE = 9
 
 
 class System(Protocol):
+    """A way to store and factorise the lower triangle of a symmetric matrix, in ``size`` values.
+
+    ``Dense``, ``Schur`` and ``Sparse`` are the three ways.
+    """
+
     size: int
 
     def places(self, rows: np.ndarray, columns: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """Of entries (M, ...) with ``rows >= columns``, in the blocks of the nodes (2, M)."""
+        """Return where the entries (M, ...) with ``rows >= columns`` are among the values.
+
+        Each of the M sets of entries lies in the block of one pair of ``nodes`` (2, M).
+        """
 
     def factorise(self, values: Tensor, diagonal: Tensor) -> Solver:
-        """Of values (P, size), with ``diagonal`` (P, n) in place of their own."""
+        """Factorise P matrices, given as values (P, size) but for their ``diagonal`` (P, n)."""
 
 
 @fuse(("n", "n"), "n", "n")
@@ -35,8 +39,8 @@ def _small_solve(matrix: Tensor, diagonal: Tensor, b: Tensor, *, n: int) -> Tens
 
 
 def cholesky_solver(matrix: Tensor, diagonal: Tensor) -> Solver:
-    """For matrices (..., n, n), of which only what is below the diagonal is read."""
-    if 0 < (n := matrix.shape[-1]) <= LARGEST_FUSED:
+    """Factorise matrices (..., n, n), reading only ``diagonal`` and the entries below it."""
+    if 0 < (n := matrix.shape[-1]) <= MAX_FUSED_SIZE:
         return lambda b: _small_solve(matrix.unsqueeze(-3), diagonal.unsqueeze(-2), b.mT, n=n).mT
     factor, failure = torch.linalg.cholesky_ex(matrix.diagonal_scatter(diagonal, 0, -2, -1))
     has_failed = (failure != 0)[..., None, None]
@@ -44,11 +48,15 @@ def cholesky_solver(matrix: Tensor, diagonal: Tensor) -> Solver:
 
 
 class Dense:
+    """The ``System`` that stores all n × n entries, row by row."""
+
     def __init__(self, n: int) -> None:
         self.n, self.size = n, n * n
 
     def places(self, rows: np.ndarray, columns: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """See ``System``."""
         return rows * self.n + columns
 
     def factorise(self, values: Tensor, diagonal: Tensor) -> Solver:
+        """See ``System``."""
         return cholesky_solver(values.unflatten(1, (self.n, self.n)), diagonal)

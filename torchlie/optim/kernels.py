@@ -8,25 +8,60 @@ import torch
 from torch import Tensor
 
 from ..autograd.fuse import FusedFunction, fuse
-from .terms import Pick, Term
+from .terms import Selection, Term
 
 
 class TermKernels:
-    """Each takes the term's arguments. With d the degrees of freedom of its variables together,
+    """The fused functions of a term. Each takes the term's arguments, for one residual.
 
-    ``linearised`` gives the lower triangle of the Gauss-Newton matrix row by row, the gradient (d)
-    and the cost, in one vector, and ``gradient`` the last two of those.
+    Those are the function's own, then its information matrix, weight and loss scale if it has
+    them. Below, d is the number of degrees of freedom of the term's variables together.
     """
 
     def __init__(self, term: Term) -> None:
-        self.function = term._function
-        self.constants = term._constants
-        self.elements = term._elements
-        self.loss, self.size, self.is_weighted = term._loss, term._size, term._is_weighted
-        self.argnums = _argnums(term)
+        self.function, self.constants = term._function, term._constants
+        self.elements, self.loss = term._elements, term._loss
+        self.information_size, self.is_weighted = term._information_size, term._is_weighted
+        self.argnums = _variable_positions(term)
         self.count = len(self.function.elements(**self.constants))
-        # The information matrix and the weight follow the function's own arguments.
-        self.weight_positions = range(self.count, self.count + bool(self.size) + self.is_weighted)
+        weights = bool(self.information_size) + self.is_weighted
+        self.weight_positions = range(self.count, self.count + weights)
+
+    @cached_property
+    def linearised(self) -> FusedFunction:
+        """Gives one vector: the Gauss-Newton matrix's lower triangle, the gradient and the cost.
+
+        A robust loss enters as a weight, which is iteratively reweighted least squares.
+        """
+
+        def body(*arguments: Tensor) -> Tensor:
+            residual, J = self._residual_and_jacobian(arguments)
+            cost, weight, information = self._cost(residual, arguments)
+            JtW = weight * (J.T if information is None else J.T @ information)
+            i, j = torch.tril_indices(len(JtW), len(JtW))
+            return torch.cat([(JtW[i] * J.T[j]).sum(-1), JtW @ residual, cost[None]])
+
+        return self._fused(body)
+
+    @cached_property
+    def gradient(self) -> FusedFunction:
+        """Gives the gradient (d) and the cost in one vector, in a form that is cheap to derive."""
+
+        def cost(*arguments: Tensor) -> Tensor:
+            residual = _flat(self.function(*arguments[: self.count], **self.constants))
+            return self._cost(residual, arguments)[0]
+
+        def body(*arguments: Tensor) -> Tensor:
+            value, gradients = fused_cost.jacobians(*arguments, argnums=self.argnums)
+            return torch.cat([*gradients, value[None]])
+
+        fused_cost = self._fused(cost)
+        return self._fused(body)
+
+    @cached_property
+    def jacobian(self) -> FusedFunction:
+        """Gives the residual's Jacobian (entries, d), without its weight."""
+        return self._fused(lambda *arguments: self._residual_and_jacobian(arguments)[1])
 
     @cached_property
     def residual_size(self) -> int:
@@ -40,24 +75,6 @@ class TermKernels:
         body.__name__ = self.function.__name__
         return fuse(*self.elements)(body)
 
-    @cached_property
-    def linearised(self) -> FusedFunction:
-        count = self.count
-
-        def body(*arguments: Tensor) -> Tensor:
-            residual, J = self._residual_and_jacobian(arguments)
-            cost, slope, information = self._cost(residual, [*arguments[count:]])
-            pull = slope * (J.T if information is None else J.T @ information)
-            i, j = torch.tril_indices(len(pull), len(pull))
-            return torch.cat([(pull[i] * J.T[j]).sum(-1), pull @ residual, cost[None]])
-
-        return self._fused(body)
-
-    @cached_property
-    def jacobian(self) -> FusedFunction:
-        """Gives the residual's Jacobian (entries, d), without its weight."""
-        return self._fused(lambda *arguments: self._residual_and_jacobian(arguments)[1])
-
     def _residual_and_jacobian(self, arguments: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         results, jacobians = self.function.jacobians(
             *arguments[: self.count], argnums=self.argnums, **self.constants
@@ -66,57 +83,47 @@ class TermKernels:
         rows = [torch.cat(by_variable, -1) for by_variable in by_result]
         return _flat(results), torch.cat([row.reshape(-1, row.shape[-1]) for row in rows])
 
-    @cached_property
-    def gradient(self) -> FusedFunction:
-        function, constants, count = self.function, self.constants, self.count
-
-        def cost(*arguments: Tensor) -> Tensor:
-            return self._cost(
-                _flat(function(*arguments[:count], **constants)), [*arguments[count:]]
-            )[0]
-
-        def body(*arguments: Tensor) -> Tensor:
-            value, slopes = fused_cost.jacobians(*arguments, argnums=self.argnums)
-            return torch.cat([*slopes, value[None]])
-
-        fused_cost = self._fused(cost)
-        return self._fused(body)
-
-    def _cost(self, residual: Tensor, extras: list[Tensor]) -> tuple[Tensor, Any, Tensor | None]:
-        """Also twice its slope in ``rᵀ information r``, and that matrix."""
-        information = extras.pop(0) if self.size else None
-        if information is None:
-            square = residual @ residual
-        elif len(residual) == self.size:
-            information = (information + information.T) / 2
-            square = residual @ information @ residual
-        else:
+    def _cost(self, r: Tensor, arguments: Sequence[Tensor]) -> tuple[Tensor, Any, Tensor | None]:
+        """Return ``½ ρ(weight rᵀΩr)``, the robust weight ``weight ρ'``, and Ω if there is one."""
+        extras, size = [*arguments[self.count :]], self.information_size
+        if size not in (0, len(r)):
             raise ValueError(
-                f"Term({self.function.__name__}): information is {self.size} × {self.size}, but a "
-                f"residual has {len(residual)} entries"
+                f"Term({self.function.__name__}): information is {size} × {size}, but a residual "
+                f"has {len(r)} entries"
             )
-        slope: Any = 1
+        information = None
+        weight: Any = 1
+        if size:
+            given = extras.pop(0)
+            information = (given + given.T) / 2
+        square = r @ r if information is None else r @ information @ r
         if self.is_weighted:
-            weight = extras.pop(0)
-            slope = weight.masked_fill(weight < 0, torch.nan)  # it has no least cost
-            square = slope * square
+            given = extras.pop(0)
+            weight = given.masked_fill(given < 0, torch.nan)  # The cost would have no minimum.
+            square = weight * square
         if self.loss is not None:
             scale = extras.pop(0)
-            square, robust_slope = self.loss.rho(square, scale.where(scale > 0, torch.nan))
-            slope = slope * robust_slope
-        return square / 2, slope, information
+            square, derivative = self.loss.rho(square, scale.where(scale > 0, torch.nan))
+            weight = weight * derivative
+        return square / 2, weight, information
 
 
 def kernels_of(term: Term) -> TermKernels:
-    """Kept on the user's function, so that they go when it does."""
+    """Return a term's kernels, which are kept on its function so that they are freed with it."""
     constants = tuple((name, type(value), value) for name, value in term._constants.items())
-    key = (_argnums(term), term._loss, term._size, term._is_weighted, constants)
+    key = (
+        _variable_positions(term),
+        term._loss,
+        term._information_size,
+        term._is_weighted,
+        constants,
+    )
     known = vars(term._function).setdefault("_term_kernels", {})
     return known.get(key) or known.setdefault(key, TermKernels(term))
 
 
-def _argnums(term: Term) -> tuple[int, ...]:
-    return tuple(i for i, argument in enumerate(term._arguments) if isinstance(argument, Pick))
+def _variable_positions(term: Term) -> tuple[int, ...]:
+    return tuple(i for i, argument in enumerate(term._arguments) if isinstance(argument, Selection))
 
 
 def _flat(results: Any) -> Tensor:

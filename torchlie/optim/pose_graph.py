@@ -11,8 +11,9 @@ from torch import Tensor
 
 from .._utils.checks import Argument, check_element, check_float_tensor
 from ..autograd.fuse import fuse
-from ..groups import SE2, SE3, SO2, SO3
+from ..groups import SE2, SE3
 from ..groups.validation import is_another_group
+from .chordal import chordal_estimate
 from .losses import Loss
 from .solving import solve
 from .spanning import odometry_edges, spanning_forest
@@ -25,11 +26,21 @@ _SAME_POSES = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class PoseGraph:
-    """SE2 or SE3 ``poses`` (..., N, n, n), and int64 ``edges`` (M, 2) that index them.
+    """Poses in SE2 or SE3, and measurements of the motion between pairs of them.
 
-    An edge (a, b) has a measurement (..., M, n, n) of ``between(a, b)``, with an ``information``
-    (..., M, dof, dof) on the twist of its error. ``fixed`` indexes the poses to hold, in place of
-    the first. ``ids`` (N,) are the poses' numbers in a file.
+    Leading axes make a batch of graphs that have the same edges.
+
+    Args:
+        poses: The poses ``world_T_body``, ``(..., N, n, n)``. Their shape tells the group.
+        edges: The indices (a, b) of each edge's poses, int64 ``(M, 2)``.
+        measurements: Each edge's measured ``a_T_b``, ``(..., M, n, n)``.
+        information: The inverse covariance of each edge's error as a twist, translation first,
+            ``(..., M, dof, dof)``. It broadcasts, so one matrix may serve all edges.
+        fixed: The indices of the poses to hold. By default the first is held.
+        ids: The poses' numbers in a file, ``(N,)``.
+
+    Raises:
+        ValueError: If the shapes disagree, or an edge names no pose.
     """
 
     poses: Tensor
@@ -68,13 +79,22 @@ class PoseGraph:
 
     @property
     def group(self) -> type[SE2] | type[SE3]:
+        """The group of the poses, ``SE2`` or ``SE3``."""
         return SE2 if self.poses.shape[-1:] == (3,) else SE3
 
 
 class PoseGraphSolution(NamedTuple):
-    poses: Tensor  # (..., N, n, n)
-    cost: Tensor  # (...)
-    converged: Tensor  # (...)
+    """The result of ``optimize_pose_graph``.
+
+    Attributes:
+        poses: The optimised poses, ``(..., N, n, n)``.
+        cost: Each graph's cost ``½ Σ ρ(rᵀΩr)``, ``(...)``.
+        converged: Whether each graph reached a minimum, ``(...)``.
+    """
+
+    poses: Tensor
+    cost: Tensor
+    converged: Tensor
 
 
 def optimize_pose_graph(
@@ -108,14 +128,12 @@ def optimize_pose_graph(
     """
     if not isinstance(graph, PoseGraph):
         raise TypeError(f"optimize_pose_graph: expected a PoseGraph, got {type(graph).__name__}")
-    held = _held(graph)
+    held = _held_poses(graph)
     _check_group(graph, "measurements", graph.measurements)
     _check_group(graph, "poses", graph.poses[..., held, :, :] if initialize else graph.poses)
     graph = replace(graph, information=clamped(graph.information, "optimize_pose_graph"))
 
-    starts = [
-        _with_free_poses(graph, _chordal_start(graph, held), held) if initialize else graph.poses
-    ]
+    starts = [_chordal_start(graph, held) if initialize else graph.poses]
     if initialize and loss is not None and len(graph.edges):
         starts += _starts_without_loop_closures(graph, held)
     solutions = (
@@ -169,9 +187,10 @@ def _of_lower_cost(first: PoseGraphSolution, second: PoseGraphSolution) -> PoseG
     )
 
 
-def _with_free_poses(graph: PoseGraph, guess: Tensor, held: Tensor) -> Tensor:
-    """Return the graph's poses, with those that are not held replaced by a finite guess."""
-    poses = graph.poses
+def _chordal_start(graph: PoseGraph, held: Tensor) -> Tensor:
+    """Return the graph's poses, with those that are not held replaced by the chordal estimate."""
+    poses, edges = graph.poses, (graph.edges, graph.measurements, graph.information)
+    guess = chordal_estimate(graph.group, poses, held, *edges)
     is_kept = (held.to(poses.device) | ~guess.sum((-2, -1)).isfinite())[..., None, None]
     return poses.where(is_kept, guess[..., : poses.shape[-2], :].to(poses.dtype))
 
@@ -181,7 +200,7 @@ def _starts_without_loop_closures(graph: PoseGraph, held: Tensor) -> list[Tensor
     chosen = odometry_edges(graph.poses.shape[-3], graph.edges)
     eye = torch.eye(graph.group.dof, dtype=graph.poses.dtype, device=graph.poses.device)
     tree = PoseGraph(graph.poses, graph.edges[chosen], graph.measurements[..., chosen, :, :], eye)
-    odometry = _with_free_poses(graph, _chordal_start(tree, held), held)
+    odometry = _chordal_start(tree, held)
     is_placeholder = (graph.poses == graph.poses[..., :1, :, :]).all()
     if is_placeholder or torch.allclose(odometry, graph.poses, atol=_SAME_POSES):
         return [odometry]
@@ -190,18 +209,19 @@ def _starts_without_loop_closures(graph: PoseGraph, held: Tensor) -> list[Tensor
 
 @fuse("group", "group", "group")
 def edge(a: Tensor, b: Tensor, measured: Tensor, *, group: Any) -> Tensor:
+    """Return the error of one edge, as a twist."""
     return group.minus(group.between(a, b), measured)
 
 
 def clamped(information: Tensor, where: str) -> Tensor:
-    """With negative eigenvalues raised to zero, and a warning: else the cost has no least value."""
+    """Raise negative eigenvalues to zero, with a warning, since the cost would have no minimum."""
     matrices = (
         information.detach().double() if not information.is_mps else information.detach().cpu()
     )
     matrices = ((matrices + matrices.mT) / 2).nan_to_num(0, 0, 0)
-    if not (doubtful := torch.linalg.cholesky_ex(matrices).info != 0).any():
+    if not (is_suspect := torch.linalg.cholesky_ex(matrices).info != 0).any():
         return information
-    values, vectors = torch.linalg.eigh(matrices[doubtful])
+    values, vectors = torch.linalg.eigh(matrices[is_suspect])
     rounding = 16 * torch.finfo(information.dtype).eps * values.abs().amax(-1)
     if not (count := int((values[:, 0] < -rounding).sum())):
         return information
@@ -211,12 +231,12 @@ def clamped(information: Tensor, where: str) -> Tensor:
         stacklevel=3,
     )
     excess = torch.zeros_like(matrices)
-    excess[doubtful] = vectors * values.clamp(max=0).unsqueeze(-2) @ vectors.mT
+    excess[is_suspect] = vectors * values.clamp(max=0).unsqueeze(-2) @ vectors.mT
     return information - excess.to(information)
 
 
-def _held(graph: PoseGraph) -> Tensor:
-    """A mask (N,) with a pose in every piece of the graph, or else that piece could float."""
+def _held_poses(graph: PoseGraph) -> Tensor:
+    """Return the mask (N,) of the held poses, with one in each connected component of the graph."""
     count = graph.poses.shape[-3]
     held = torch.zeros(count, dtype=torch.bool, device="cpu")
     held[[0] if graph.fixed is None else torch.as_tensor(graph.fixed).cpu()] = True
@@ -230,42 +250,3 @@ def _held(graph: PoseGraph) -> Tensor:
         )
     held[loose] = True
     return held
-
-
-@fuse("dim", "dim", ("dim", "dim"))
-def _row_misfit(a: Tensor, b: Tensor, turn: Tensor, *, dim: int) -> Tensor:
-    return b - a @ turn
-
-
-@fuse("dim", "dim", "dim")
-def _position_misfit(a: Tensor, b: Tensor, offset: Tensor, *, dim: int) -> Tensor:
-    return b - a - offset
-
-
-@torch.no_grad()
-def _chordal_start(graph: PoseGraph, held: Tensor) -> Tensor:
-    """Two linear problems: rotations as free matrices, a row at a time; then the positions."""
-    group, (a, b), dim = graph.group, graph.edges.T, graph.group.dim
-    poses, measured, rotations = graph.poses, graph.measurements, SO3 if dim == 3 else SO2
-    information, poses = (
-        graph.information,
-        poses.where(poses.isfinite() | held.to(poses.device)[:, None, None], 0),
-    )
-    certainty = information.diagonal(0, -2, -1).expand(*information.shape[:-3], len(a), -1)
-    # An edge with no information must still tie its ends, since no other may.
-    on_position, on_rotation = (
-        part.mean(-1) for part in certainty.split([dim, group.dof - dim], -1)
-    )
-    on_position, on_rotation = (
-        w + 1e-9 * w.mean(-1, keepdim=True) + 1e-30 for w in (on_position, on_rotation)
-    )
-
-    rows = Variable(group.rotation(poses).transpose(-3, -2), frozen=held)
-    turns, weight = group.rotation(measured).unsqueeze(-4), on_rotation.unsqueeze(-2)
-    solution = solve([Term(_row_misfit, rows[a], rows[b], turns, weight=weight, dim=dim)], 1)
-    rotation = rotations.project(solution[rows].transpose(-3, -2))
-
-    positions = Variable(group.translation(poses), frozen=held)
-    offsets = rotations.act(rotation[..., a, :, :], group.translation(measured))
-    term = Term(_position_misfit, positions[a], positions[b], offsets, weight=on_position, dim=dim)
-    return group.from_rotation_translation(rotation, solve([term], 1)[positions])

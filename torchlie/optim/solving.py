@@ -1,4 +1,4 @@
-"""From terms to a batch of problems, and from its minimum to the user's shapes."""
+"""``solve``: from the user's terms to a flat batch of problems, and on to their minima."""
 
 import math
 import sys
@@ -18,8 +18,8 @@ from .observability import analyse
 from .problem import BoundTerm, DataArgument, Problem, VariableArgument
 from .solution import Solution
 from .step_control import Tolerances
-from .structure import SlotKey, VariableKey, structure_of
-from .terms import Pick, Term, Variable
+from .structure import SelectionKey, VariableKey, structure_of
+from .terms import Selection, Term, Variable
 
 
 def solve(
@@ -88,9 +88,9 @@ def solve_checked(
     progress: bool | Callable[[int, Tensor], None] = False,
     precision: torch.dtype | None = None,
 ) -> Solution:
-    """``precision`` is the dtype that the data had, if the caller has widened them."""
+    """Solve with settings that are checked. ``precision`` is the data's dtype before widening."""
     arguments = [x for term in terms for x in term._arguments]
-    variables = [*dict.fromkeys(x.variable for x in arguments if isinstance(x, Pick))]
+    variables = [*dict.fromkeys(x.variable for x in arguments if isinstance(x, Selection))]
     tensors = [v.initial for v in variables] + [x for x in arguments if isinstance(x, Tensor)]
     check_same_device("solve", tensors)
     dtype = promoted_dtype(x for x in tensors if x.is_floating_point())
@@ -155,7 +155,10 @@ def _has_declared_groups(problem: Problem, values: Sequence[Tensor], dtype: torc
 def _flattened(
     terms: list[Term], variables: list[Variable], batch: tuple[int, ...]
 ) -> tuple[Problem, list[Tensor]]:
-    """With one axis of problems, in float64: normal equations square a condition number."""
+    """Return the problem and its initial values, with one axis of problems.
+
+    All is in float64, because the normal equations square the condition number.
+    """
     device, count = variables[0].initial.device, math.prod(batch)
     dtype = widest_dtype(variables[0].initial)
 
@@ -164,16 +167,16 @@ def _flattened(
         x = x.to(dtype) if x.is_floating_point() else x
         return x.reshape(1, *row) if is_shared else x.expand(*batch, *row).reshape(count, *row)
 
-    slots = tuple(
+    selections = tuple(
         tuple(
-            SlotKey(variables.index(x.variable), x.indices.tobytes())
+            SelectionKey(variables.index(x.variable), x.indices.tobytes())
             for x in term._arguments
-            if isinstance(x, Pick)
+            if isinstance(x, Selection)
         )
         for term in terms
     )
     structure = structure_of(
-        tuple(VariableKey(v._dof, v._frozen.tobytes()) for v in variables), slots, device
+        tuple(VariableKey(v._dof, v._frozen.tobytes()) for v in variables), selections, device
     )
     data, calls = [], []
     for term, places in zip(terms, structure.terms, strict=True):
@@ -185,7 +188,7 @@ def _flattened(
                 x = DataArgument(len(data) - 1)
             arguments.append(
                 VariableArgument(variables.index(x.variable), next(indices))
-                if isinstance(x, Pick)
+                if isinstance(x, Selection)
                 else x
             )
         residuals = max(own[-1] for own in term._batches if own)
@@ -196,14 +199,14 @@ def _flattened(
 
 
 def _square(group: Any, values: Tensor) -> Tensor:
-    """With the bottom row, which a pose may come without."""
+    """Add the bottom row, which a pose may come without."""
     if group is None or values.shape[-1] == values.shape[-2]:
         return values
     return group.plus(values, values.new_zeros(group.dof))
 
 
 def _on_group(group: Any, values: Tensor, free: Tensor) -> Tensor:
-    """Steps would never take a rounded element back on to its group."""
+    """Project the free elements, since steps would never take a rounded one back to its group."""
     return values if group is None else group.project(values).where(free[:, None, None], values)
 
 

@@ -1,4 +1,4 @@
-"""The pieces of a graph, and a way to reach each of its vertices."""
+"""Spanning forests of a graph, which give its connected components and a path to each vertex."""
 
 from collections.abc import Iterable
 from itertools import chain
@@ -8,9 +8,11 @@ from torch import Tensor
 
 
 class Forest(NamedTuple):
+    """A tree for each connected component. A root is its own parent, and has the edge -1."""
+
     roots: list[int]
-    parents: list[int]  # a root is its own
-    edges: list[int]  # that lead from the parents; -1 for a root
+    parents: list[int]
+    edges: list[int]  # These lead from each vertex's parent to it.
 
 
 def spanning_forest(count: int, edges: Tensor, preferred: Iterable[int] = ()) -> Forest:

@@ -34,10 +34,14 @@ if hasattr(os, "register_at_fork"):
 
 
 class Sparse:
-    """The lower triangle, column by column. Nodes are numbered as their unknowns are."""
+    """The ``System`` that stores the lower triangle in compressed sparse columns.
+
+    Args:
+        dofs: Each node's degrees of freedom. Nodes are in the order of their unknowns.
+        pairs: The nodes (2, ...) that share a term.
+    """
 
     def __init__(self, dofs: np.ndarray, pairs: np.ndarray) -> None:
-        """From each node's degrees of freedom, and the nodes (2, ...) that share a term."""
         try:
             import_module("rslab")
             import_module("scipy.sparse")
@@ -49,15 +53,19 @@ class Sparse:
         self._count, nodes, n = len(dofs), np.arange(len(dofs)), dofs.sum()
         self._blocks = np.unique(self._keys(np.hstack([pairs, [nodes, nodes]])))
         column, row = np.divmod(self._blocks, self._count)
-        offsets, tops = _starts(dofs), _starts(dofs[row])
-        diagonal = np.searchsorted(column, np.arange(self._count + 1))  # each column's first block
-        # The rows of all of a node's blocks. Its k-th column has those but for the first k.
+        offsets, block_starts = _starts(dofs), _starts(dofs[row])
+        diagonal = np.searchsorted(
+            column, np.arange(self._count + 1)
+        )  # This block starts a column.
+        # A node's k-th column has the rows of all the node's blocks, but for the first k.
         block_rows = _ranges(offsets[row], dofs[row])
         within = np.arange(n) - offsets[:-1].repeat(dofs)
-        lengths = np.diff(tops[diagonal]).repeat(dofs) - within
-        rows = block_rows[_ranges(tops[diagonal[:-1]].repeat(dofs) + within, lengths)]
+        lengths = np.diff(block_starts[diagonal]).repeat(dofs) - within
+        rows = block_rows[_ranges(block_starts[diagonal[:-1]].repeat(dofs) + within, lengths)]
         self._pointers, self.size = _starts(lengths), len(rows)
-        self._shifts = tops[:-1] - tops[diagonal[column]] - offsets[row] + offsets[column]
+        self._shifts = (
+            block_starts[:-1] - block_starts[diagonal[column]] - offsets[row] + offsets[column]
+        )
         self._rows = rows
 
     def _lower_triangle(self, values: np.ndarray) -> Any:
@@ -74,14 +82,17 @@ class Sparse:
         return rslab.analyze(pattern, path="ldlt", threads=torch.get_num_threads())
 
     def _keys(self, nodes: np.ndarray) -> np.ndarray:
+        """Number the blocks of pairs of nodes (2, ...) in column-major order."""
         return nodes.min(0) * self._count + nodes.max(0)
 
     def places(self, rows: np.ndarray, columns: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """See ``System``."""
         blocks = np.searchsorted(self._blocks, self._keys(nodes)).clip(max=len(self._blocks) - 1)
         shifts = self._shifts[blocks].reshape(-1, *[1] * (rows.ndim - 1))
         return self._pointers[columns] + rows - columns + shifts
 
     def factorise(self, values: Tensor, diagonal: Tensor) -> Solver:
+        """See ``System``. Equal matrices in a row share one factorisation."""
         matrices = values.to("cpu", copy=True).double().numpy()
         matrices[:, self._pointers[:-1]] = diagonal.cpu().numpy()
         factors: list[Any] = []
@@ -119,11 +130,11 @@ class Sparse:
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:
-    """Of runs laid end to end, and the end of the last."""
+    """Return where runs of these lengths start if laid end to end, and where the last ends."""
     return np.concatenate([[0], lengths.cumsum()])
 
 
 def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The ranges with these starts and lengths, one after the other."""
+    """Concatenate the ranges that have these starts and lengths."""
     places = _starts(lengths)
     return np.arange(places[-1]) + (starts - places[:-1]).repeat(lengths)

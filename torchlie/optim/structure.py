@@ -1,7 +1,8 @@
-"""Where each term's derivatives go in the normal equations: worked out once for each structure.
+"""Where each term's derivatives go in the normal equations, worked out once for each structure.
 
-A *node* is an element of a variable that is free to move. A problem's *state* is one vector: the
-values of its system, its gradient, a spare place for what concerns frozen elements, and its cost.
+A node is an element of a variable that is free to move, and has one unknown for each degree of
+freedom. A problem's linearisation is packed into one vector: the values of its ``System``, its
+gradient, a spare place that absorbs the derivatives of frozen elements, and its cost.
 """
 
 from collections.abc import Sequence
@@ -17,89 +18,124 @@ from .dense import Dense, System
 from .schur import Schur
 from .sparse import Sparse
 
-_LARGEST_DENSE = 300  # unknowns
-_WORTH_ELIMINATING = 60
-_MOST_KEPT = 1500  # unknowns
-_MOST_PAIRS = 3e8  # of a kept unknown and any other, which Schur's tables grow with
-_LITTLE_WORK = 3e8  # multiplications
-_SPARSE_SLOWNESS = 16  # of a multiplication, against one in a dense product
+_MAX_DENSE_UNKNOWNS = 300
+_MIN_SCHUR_UNKNOWNS = 60
+_MAX_KEPT_UNKNOWNS = 1500
+_MAX_SCHUR_TABLE = 3e8  # Schur's tables grow as the kept unknowns times all unknowns.
+_LARGE_WORK = 3e8  # A factorisation with more multiplications is most of a step's time.
+_SPARSE_SLOWDOWN = 16  # A multiplication takes so much longer than one in a dense product.
 
 
 class VariableKey(NamedTuple):
+    """What the structure depends on of a variable. The mask is in bytes, so that it hashes."""
+
     dof: int
     frozen: bytes
 
 
-class SlotKey(NamedTuple):
-    """A variable among a term's arguments."""
+class SelectionKey(NamedTuple):
+    """The elements of a variable that a term takes as one argument."""
 
     variable: int
     indices: bytes
 
 
 class TermPlaces(NamedTuple):
-    """For each residual, or for their sum if they share all their variables."""
+    """Where the entries that a term's kernels give are to be added.
 
-    indices: list[Tensor | slice]  # of each slot's elements
+    Attributes:
+        indices: The elements that each of the term's variable arguments takes.
+        is_summed: Whether all residuals take the same elements, so that the kernels sum them.
+        of_linearised: The place in the packed linearisation of each entry of ``linearised``.
+        of_gradient: The same for ``gradient``, counted from the start of the packed gradient.
+        twice: The entries that also stand for their mirror image, where a residual takes one node
+            as two arguments.
+    """
+
+    indices: list[Tensor | slice]
     is_summed: bool
-    of_linearised: Tensor  # the place in the state of each entry of the term's kernel
-    of_gradient: Tensor  # likewise, counted from the state's gradient
-    twice: Tensor  # the entries that stand for their mirror image too, where two slots are one node
+    of_linearised: Tensor
+    of_gradient: Tensor
+    twice: Tensor
 
 
 @lru_cache(8)
 def structure_of(
-    variables: tuple[VariableKey, ...], terms: tuple[tuple[SlotKey, ...], ...], device: torch.device
+    variables: tuple[VariableKey, ...],
+    terms: tuple[tuple[SelectionKey, ...], ...],
+    device: torch.device,
 ) -> "Structure":
+    """Return the structure, which a training loop then analyses only once."""
     with torch.inference_mode(False):
         return Structure(variables, terms, device)
 
 
 class Structure:
+    """The numbering of a problem's unknowns, and the layout of its packed linearisation.
+
+    Attributes:
+        n: The number of unknowns.
+        system: How the Gauss-Newton matrix is stored and factorised.
+        is_large: Whether factorising is most of a step's work.
+        spare: The place, after the matrix and the gradient, for what concerns frozen elements.
+        free: For each variable, the mask (N,) of its nodes.
+        columns: For each variable, its unknowns (N, dof), which are n for a held element.
+        blocks: For each variable, the places (nodes, dof, dof) of its diagonal blocks.
+        diagonal: The places (n,) of the matrix's diagonal.
+        terms: The places of each term's entries.
+    """
+
     def __init__(
         self,
         variables: Sequence[VariableKey],
-        terms: Sequence[Sequence[SlotKey]],
+        terms: Sequence[Sequence[SelectionKey]],
         device: torch.device,
     ) -> None:
         self.device, self._dofs = device, [variable.dof for variable in variables]
-        slots = [[(v, np.frombuffer(indices, np.int64)) for v, indices in term] for term in terms]
+        selections = [
+            [(v, np.frombuffer(indices, np.int64)) for v, indices in term] for term in terms
+        ]
         free = [np.zeros(len(variable.frozen), bool) for variable in variables]
-        for v, indices in (slot for term in slots for slot in term):
+        for v, indices in (selection for term in selections for selection in term):
             free[v][indices] = ~np.frombuffer(variables[v].frozen, bool)[indices]
         sizes = [int(mask.sum()) * dof for mask, dof in zip(free, self._dofs, strict=True)]
-        self.n, first = sum(sizes), _eliminated(sizes, terms)
-
-        self._nodes = [np.full(len(mask), -1) for mask in free]
-        node_dofs = np.zeros(0, np.int64)
-        for v in sorted(range(len(variables)), key=lambda v: v != first):
-            self._nodes[v][free[v]] = len(node_dofs) + np.arange(free[v].sum())
-            node_dofs = np.concatenate([node_dofs, np.full(free[v].sum(), self._dofs[v])])
-        self._offsets = np.append(node_dofs.cumsum() - node_dofs, 0)
+        self.n, eliminated = sum(sizes), _variable_to_eliminate(sizes, terms)
+        node_dofs = self._number_nodes(free, eliminated)
         of_terms = [
-            np.stack(np.broadcast_arrays(*[self._nodes[v][i] for v, i in term])) for term in slots
+            np.stack(np.broadcast_arrays(*[self._nodes[v][i] for v, i in term]))
+            for term in selections
         ]
 
         pairs = [nodes[[*p]] for nodes in of_terms for p in combinations(range(len(nodes)), 2)]
         tied = np.hstack([np.zeros((2, 0), np.int64), *pairs])
-        count = 0 if first is None else int(free[first].sum())
-        self.system, self.is_large = _system(node_dofs, count, tied[:, (tied >= 0).all(0)], device)
+        count = 0 if eliminated is None else int(free[eliminated].sum())
+        self.system, self.is_large = _choose_system(
+            node_dofs, count, tied[:, (tied >= 0).all(0)], device
+        )
         self.spare = self.system.size + self.n
 
         self.free = [self._tensor(mask) for mask in free]
-        # For each variable, the unknown of each of its degrees of freedom (N, dof), or n if none,
         self.columns = [
             self._tensor(self._unknowns(n, dof))
             for n, dof in zip(self._nodes, self._dofs, strict=True)
         ]
-        # and the places of its nodes' own blocks.
         own = [(nodes[nodes >= 0], dof) for nodes, dof in zip(self._nodes, self._dofs, strict=True)]
         self.blocks = [self._tensor(self._block(nodes, nodes, dof, dof)) for nodes, dof in own]
         unknowns, owners = np.arange(self.n), np.arange(len(node_dofs)).repeat(node_dofs)
         self.diagonal = self._tensor(self.system.places(unknowns, unknowns, np.stack([owners] * 2)))
         self.terms = [
-            self._places(term, nodes) for term, nodes in zip(slots, of_terms, strict=True)
+            self._places(term, nodes) for term, nodes in zip(selections, of_terms, strict=True)
         ]
+
+    def _number_nodes(self, free: list[np.ndarray], first: int | None) -> np.ndarray:
+        """Number the nodes, from those of variable ``first`` on, and return their sizes."""
+        self._nodes = [np.full(len(mask), -1) for mask in free]  # A held element keeps -1.
+        node_dofs = np.zeros(0, np.int64)
+        for v in sorted(range(len(free)), key=lambda v: v != first):
+            self._nodes[v][free[v]] = len(node_dofs) + np.arange(free[v].sum())
+            node_dofs = np.concatenate([node_dofs, np.full(free[v].sum(), self._dofs[v])])
+        self._offsets = np.append(node_dofs.cumsum() - node_dofs, 0)
+        return node_dofs
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array if array.flags.writeable else array.copy()).to(self.device)
@@ -108,7 +144,7 @@ class Structure:
         return np.where(nodes[:, None] < 0, self.n, self._offsets[nodes, None] + np.arange(dof))
 
     def _block(self, first: np.ndarray, second: np.ndarray, rows: int, columns: int) -> np.ndarray:
-        """The places (M, rows, columns) of the blocks between two nodes each."""
+        """Return the places (M, rows, columns) of the blocks between M pairs of nodes."""
         i = self._offsets[first, None, None] + np.arange(rows)[:, None]
         j = self._offsets[second, None, None] + np.arange(columns)
         is_frozen = (first < 0) | (second < 0)
@@ -118,6 +154,7 @@ class Structure:
         return places
 
     def _places(self, term: list[tuple[int, np.ndarray]], nodes: np.ndarray) -> TermPlaces:
+        """Place a term's entries, given the nodes (arguments, M) that its residuals take."""
         dofs = [self._dofs[v] for v, _ in term]
         starts, total = np.cumsum([0, *dofs]), sum(dofs)
         triangle = total * (total + 1) // 2
@@ -142,23 +179,23 @@ class Structure:
         return TermPlaces(indices, len(places) == 1, *map(self._tensor, arrays))
 
 
-def _system(
+def _choose_system(
     dofs: np.ndarray, eliminated: int, pairs: np.ndarray, device: torch.device
 ) -> tuple[System, bool]:
-    """Also whether factorising is most of a step's work."""
+    """Return the fastest system, and whether factorising it is most of a step's work."""
     n = int(dofs.sum())
     if eliminated:
         schur = Schur(dofs, eliminated, pairs, device)
-        is_large = schur.kept**2 * n > _LITTLE_WORK
-        if not is_large or schur.work <= _SPARSE_SLOWNESS * schur.least_work:
+        is_large = schur.kept**2 * n > _LARGE_WORK
+        if not is_large or schur.work <= _SPARSE_SLOWDOWN * schur.least_work:
             return schur, is_large
-    return (Dense(n), False) if n <= _LARGEST_DENSE else (Sparse(dofs, pairs), True)
+    return (Dense(n), False) if n <= _MAX_DENSE_UNKNOWNS else (Sparse(dofs, pairs), True)
 
 
-def _eliminated(sizes: list[int], terms: Sequence[Sequence[SlotKey]]) -> int | None:
-    """The variable to eliminate before a dense solve: one whose elements never share a term."""
+def _variable_to_eliminate(sizes: list[int], terms: Sequence[Sequence[SelectionKey]]) -> int | None:
+    """Choose the variable for a Schur complement: a large one whose elements share no term."""
     n, largest = sum(sizes), int(np.argmax(sizes))
     kept = n - sizes[largest]
-    is_apart = all(sum(slot.variable == largest for slot in term) < 2 for term in terms)
-    pays = n > _WORTH_ELIMINATING and kept <= min(n / 2, _MOST_KEPT, _MOST_PAIRS / n)
+    is_apart = all(sum(selection.variable == largest for selection in term) < 2 for term in terms)
+    pays = n > _MIN_SCHUR_UNKNOWNS and kept <= min(n / 2, _MAX_KEPT_UNKNOWNS, _MAX_SCHUR_TABLE / n)
     return largest if is_apart and pays else None

@@ -1,4 +1,4 @@
-"""What a user says of a problem: its variables, and the residuals that tie them together."""
+"""The description of a problem: its variables, and the residuals that tie them together."""
 
 from __future__ import annotations
 
@@ -18,10 +18,20 @@ Indices = int | slice | Sequence[int] | Tensor
 
 
 class Variable:
-    """N unknown elements of ``group``, (*problems, N, n, n), or else vectors, (*problems, N, k).
+    """N unknowns of one kind: elements of a group, or vectors.
 
-    ``frozen`` indexes those that stay as they are given, as do any that no term touches.
-    Gradients reach only those.
+    ``variable[index]`` selects elements for a ``Term``. Elements that no term touches stay as they
+    are given, like the frozen ones, and gradients reach only such elements of ``initial``.
+
+    Args:
+        initial: The values to start from: matrices ``(*problems, N, n, n)`` with a ``group``, and
+            else vectors ``(*problems, N, k)``. A single unknown needs an axis N of length 1.
+        group: A class such as ``SE3``. Steps are then taken in its right tangent.
+        frozen: The elements to hold: an int, a slice, indices, or a boolean mask ``(N,)``.
+
+    Raises:
+        ValueError: If ``initial`` has no axis N, or not the group's shape.
+        IndexError: If ``frozen`` is out of range.
     """
 
     def __init__(
@@ -46,15 +56,15 @@ class Variable:
         if frozen is not None:
             self._frozen[self._indices(frozen)] = True
 
-    def __getitem__(self, index: Indices) -> Pick:
-        """For a term: the element of each of its M residuals, (M,), or an int that they share."""
+    def __getitem__(self, index: Indices) -> Selection:
+        """Select for a term the element of each of its M residuals, (M,), or one for them all."""
         indices = self._indices(index)
         if indices.ndim > 1:
             raise ValueError(
                 f"a Variable takes an int or indices of shape (M,), got {indices.shape}; all "
                 "problems of a batch have one structure"
             )
-        return Pick(self, indices)
+        return Selection(self, indices)
 
     def _indices(self, index: Any) -> np.ndarray:
         if isinstance(index, slice):
@@ -74,17 +84,31 @@ class Variable:
         return np.asarray(indices % self._count)
 
 
-class Pick(NamedTuple):
+class Selection(NamedTuple):
+    """Elements of a variable: ``indices`` is (M,), or () for one that all residuals share."""
+
     variable: Variable
-    indices: np.ndarray  # (M,), or () for one that all residuals share
+    indices: np.ndarray
 
 
 class Term:
-    """M residuals r of a fused function, which cost ``½ Σ ρ(weight rᵀ information r)``.
+    """M residuals r of one fused function, which cost ``½ Σ ρ(weight rᵀ information r)``.
 
-    An argument is a ``variable[indices]``, a whole variable, a number, or a tensor whose batch
-    broadcasts against (*problems, M), as those of ``weight`` and ``information`` do. Other
-    keywords go to the function.
+    Args:
+        function: Made by ``torchlie.fuse``. It returns one residual, as a tensor or a tuple.
+        *arguments: One for each that the function declares: a ``variable[indices]``, a whole
+            ``Variable``, a number, or a tensor whose batch shape broadcasts against
+            ``(*problems, M)``. At least one must be a variable.
+        loss: The robust loss ρ, or None for plain least squares.
+        weight: A factor on each squared residual: a number, or a tensor that broadcasts against
+            ``(*problems, M)``. It must not be negative.
+        information: The inverse covariance ``(..., k, k)`` of a residual of k entries. Its batch
+            shape broadcasts likewise.
+        **constants: The function's keyword-only parameters.
+
+    Raises:
+        TypeError: If the function is not fused, or the arguments do not match it in number or kind.
+        ValueError: If a shape or a variable's group is not the one that the function declares.
     """
 
     def __init__(
@@ -108,19 +132,19 @@ class Term:
         self._arguments = [x[:] if isinstance(x, Variable) else x for x in arguments]
         self._elements = [*elements]
         for position, (argument, element) in enumerate(zip(self._arguments, elements, strict=True)):
-            if isinstance(argument, Pick):
+            if isinstance(argument, Selection):
                 _check_variable(f"{where}: argument {position}", argument.variable, element)
-        if not any(isinstance(argument, Pick) for argument in self._arguments):
+        if not any(isinstance(argument, Selection) for argument in self._arguments):
             raise ValueError(f"{where}: none of the arguments is a Variable")
 
         self._function, self._constants = function, constants
         self._loss, self._is_weighted = loss and type(loss), weight is not None
-        self._size = 0  # of the information matrix
+        self._information_size = 0
         if information is not None:
             check_float_tensor(where, "information", information)
-            self._size = information.shape[-1] if information.dim() else 1
+            self._information_size = information.shape[-1] if information.dim() else 1
         for extra, element in (
-            (information, (self._size,) * 2),
+            (information, (self._information_size,) * 2),
             (weight, ()),
             (loss and loss.scale, ()),
         ):
@@ -130,8 +154,9 @@ class Term:
         self._batches = [*map(self._batch, range(len(self._arguments)))]
 
     def _batch(self, position: int) -> tuple[int, ...]:
+        """Check an argument, and return its batch shape."""
         argument, element = self._arguments[position], self._elements[position]
-        if isinstance(argument, Pick):
+        if isinstance(argument, Selection):
             return (*argument.variable._problems, argument.indices.size)
         if isinstance(argument, Real) and element == ():
             return ()
