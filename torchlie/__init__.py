@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from . import autograd
 from .alignment import align_points
-from .autograd.fuse import FusedFunction, FuseError, fuse
 from .backends.dispatch import active_backend
 from .backends.selection import use_backend
+from .fusion import FusedFunction, FuseError, fuse
 from .groups import SE2, SE3, SO2, SO3, LieGroup, Sim3
 
 if TYPE_CHECKING:

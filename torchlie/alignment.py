@@ -13,7 +13,7 @@ from ._utils.checks import (
     working_dtype,
 )
 from ._utils.weights import checked_weights, is_tame
-from .autograd.fuse import fuse
+from .fusion import fuse
 from .groups import SO2, SO3
 
 __all__ = ["align_points"]

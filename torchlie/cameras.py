@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ._utils.checks import Argument, check_float_tensor, checkable
-from .autograd.fuse import fuse
+from .fusion import fuse
 
 __all__ = ["project", "unproject"]
 

@@ -10,7 +10,7 @@ from ._utils.checks import (
     check_same_device,
     widened,
 )
-from .autograd.fuse import fuse
+from .fusion import fuse
 from .groups import SE3, LieGroup
 
 __all__ = ["bspline"]

@@ -401,7 +401,7 @@ def test_the_librarys_own_functions_watch_nothing():
     )
     versions = [
         version
-        for function in torchlie.autograd.fuse.fused.FUNCTIONS.values()
+        for function in torchlie.fusion.fused.FUNCTIONS.values()
         if function.__module__.startswith("torchlie.") and "<locals>" not in function.__qualname__
         for version in function._versions.values()
     ]

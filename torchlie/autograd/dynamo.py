@@ -64,7 +64,7 @@ def fixed(value: Any) -> Any:
 
 @torch.compiler.assume_constant_result
 def request(key: int, form: Any, names: tuple[str, ...], *values: Any) -> int:
-    from .fuse.fused import FUNCTIONS
+    from ..fusion.fused import FUNCTIONS
 
     _requests.append((FUNCTIONS[key], form, dict(zip(names, values, strict=True))))
     return len(_requests) - 1

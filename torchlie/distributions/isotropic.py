@@ -24,7 +24,7 @@ from .._utils.checks import (
     working_dtype,
 )
 from .._utils.series import sine_series
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from ..groups import SO3
 from .base import AroundAnElement
 from .support import OnGroup

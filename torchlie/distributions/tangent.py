@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .._utils.checks import Argument, promoted_dtype
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from ..groups import SE3, LieGroup
 from .base import AroundAnElement
 

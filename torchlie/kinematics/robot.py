@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.checks import Argument, widened
-from ..autograd.fuse import fuse
 from ..backends.selection import use_backend
+from ..fusion import fuse
 from ..groups import SE3, SO3
 from .skeleton import Piece, piece_by_piece, pieces_of
 from .urdf import DOF, Link, Robot, origin_rotations, read_urdf

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import check_float_tensor, widened
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from ..groups import SE3, SO2, SO3
 
 _NODES_IN_A_PIECE = 16

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from ..groups import SO2, SO3
 from .solving import solve
 from .terms import Term, Variable

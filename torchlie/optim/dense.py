@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 
 # It takes right-hand sides (P, n, k) to solutions, which are NaN where the factorisation failed.
 Solver = Callable[[Tensor], Tensor]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autograd.fuse import FusedFunction, fuse
+from ..fusion import FusedFunction, fuse
 from .terms import Selection, Term
 
 

@@ -8,7 +8,7 @@ Ding, Yang, Larsson, Olsson and Åström, "Revisiting the P3P problem" (CVPR 202
 import torch
 from torch import Tensor
 
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from ..groups import SE3, SO3
 
 _PAIRS = ((0, 1), (0, 2), (1, 2))

@@ -19,7 +19,7 @@ from .._utils.checks import (
     widest_dtype,
 )
 from .._utils.weights import checked_weights, is_tame
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from ..groups import SE3
 from .losses import Loss
 from .pnp_start import initial_pose

@@ -14,7 +14,7 @@ from itertools import permutations, product
 import torch
 from torch import Tensor
 
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from ..groups import SE3, SO3
 from .p3p import p3p_depths, pose_from_depths
 

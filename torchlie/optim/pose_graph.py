@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import Argument, check_element, check_float_tensor
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from ..groups import SE2, SE3
 from ..groups.validation import is_another_group
 from .chordal import chordal_estimate

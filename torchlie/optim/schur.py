@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from .dense import MAX_FUSED_SIZE, Solver, cholesky_solver
 
 _MIN_BLOCKS_PER_PANEL = 12

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 
 # Most problems want plain Gauss-Newton steps, so the damping starts at the least that keeps a free
 # gauge from breaking the factorisation.

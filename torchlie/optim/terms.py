@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .._utils.checks import check_element, check_float_tensor
-from ..autograd.fuse import FusedFunction
+from ..fusion import FusedFunction
 from ..groups import LieGroup
 from .losses import Loss
 

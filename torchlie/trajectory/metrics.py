@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from ..groups import SE3, SO3, Sim3
 from .alignment import align_poses
 from .association import paired

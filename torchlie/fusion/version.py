@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 from torch.compiler import is_exporting
 
-from ..._checks import Argument, promoted_dtype, widened, working_dtype
-from ...backends.kernel import Kernel
-from ...backends.torch_internals import is_intercepting, is_transforming
-from ...symbolic.linalg import Element, Shape, from_entries
-from ...symbolic.program import Program
-from ...symbolic.scalar import OPERATIONS
-from ..operation import Operation, unpacked
+from .._utils.checks import Argument, promoted_dtype, widened, working_dtype
+from ..autograd.operation import Operation, unpacked
+from ..backends.kernel import Kernel
+from ..backends.torch_internals import is_intercepting, is_transforming
+from ..symbolic.linalg import Element, Shape, from_entries
+from ..symbolic.program import Program
+from ..symbolic.scalar import OPERATIONS
 from .declarations import Declared
 from .jacobians import checked_argnums, with_jacobians
 from .recording import record

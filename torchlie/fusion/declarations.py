@@ -3,7 +3,7 @@
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from ...symbolic.linalg import Shape
+from ..symbolic.linalg import Shape
 
 Declaration = type | int | str | tuple[int | str, ...]
 

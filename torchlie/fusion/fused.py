@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from ...backends.selection import preference
+from ..backends.selection import preference
 from . import declarations
 from .declarations import Declaration
 
@@ -133,7 +133,7 @@ class FusedFunction:
             arguments, constants = self._bound(arguments, constants)
         if not is_dynamo_compiling():
             return self._run(form, arguments, constants)
-        from .. import dynamo
+        from ..autograd import dynamo
 
         index = dynamo.request(
             self._key, form, tuple(constants), *map(dynamo.fixed, constants.values())

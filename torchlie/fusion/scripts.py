@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ...backends.torch_internals import is_running_a_script, last_script_graph
+from ..backends.torch_internals import is_running_a_script, last_script_graph
 from .errors import FuseError
 from .traced import COUNTING, READING
 

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...backends.torch_internals import default_thread_state, hidden_from_dynamo
-from ...symbolic.linalg import Element, Shape, from_entries
-from ...symbolic.program import Program, trace
-from ...symbolic.series import epsilon
-from ..operation import Operation, recorder
+from ..autograd.operation import Operation, recorder
+from ..backends.torch_internals import default_thread_state, hidden_from_dynamo
+from ..symbolic.linalg import Element, Shape, from_entries
+from ..symbolic.program import Program, trace
+from ..symbolic.series import epsilon
 from .errors import FuseError, expecting_a_batch
 from .reads import Calls, call_observably, noting
 from .recorder import Recorder

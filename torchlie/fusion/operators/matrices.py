@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ....symbolic import solving
-from ....symbolic.functions import call
+from ...symbolic import solving
+from ...symbolic.functions import call
 from .table import (
     OPERATORS,
     ZERO,

@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 
-from ...symbolic.chain_rule import linearise, pullback
-from ...symbolic.linalg import Element, Matrix, Shape, Vector, from_entries, identity
-from ..operation import Operation
+from ..autograd.operation import Operation
+from ..symbolic.chain_rule import linearise, pullback
+from ..symbolic.linalg import Element, Matrix, Shape, Vector, from_entries, identity
 from .errors import FuseError
 
 _MOST_ENTRIES = 16_384

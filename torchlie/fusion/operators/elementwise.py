@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...._threads import Errand
-from ....symbolic import functions
-from ....symbolic.functions import call, floor, power, trunc
-from ....symbolic.scalar import Scalar, detach, equal, exp, literal, sqrt, where
+from ..._utils.threads import Errand
+from ...symbolic import functions
+from ...symbolic.functions import call, floor, power, trunc
+from ...symbolic.scalar import Scalar, detach, equal, exp, literal, sqrt, where
 from .table import (
     MINUS_ONE,
     ONE,

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ...backends.torch_internals import schema_of
+from ..backends.torch_internals import schema_of
 
 
 def leaves(values: Iterable[Any]) -> Iterator[Any]:

@@ -8,14 +8,14 @@ from typing import Any
 
 from torch import Tensor, is_grad_enabled
 
-from ..._checks import Argument
-from ...backends.kernel import Kernel
-from ...backends.selection import preference
-from ...backends.torch_internals import is_batched_gradient, is_intercepting, is_transforming
-from ...symbolic.chain_rule import linearise
-from ...symbolic.linalg import Element, from_entries
-from ...symbolic.scalar import scalar
-from ..operation import Flags, Operation, packed
+from .._utils.checks import Argument
+from ..autograd.operation import Flags, Operation, packed
+from ..backends.kernel import Kernel
+from ..backends.selection import preference
+from ..backends.torch_internals import is_batched_gradient, is_intercepting, is_transforming
+from ..symbolic.chain_rule import linearise
+from ..symbolic.linalg import Element, from_entries
+from ..symbolic.scalar import scalar
 
 
 class Total(Operation):

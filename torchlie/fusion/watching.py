@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...backends.torch_internals import metadata_of, values_of, without_torch_function
+from ..backends.torch_internals import metadata_of, values_of, without_torch_function
 from . import static
 from .errors import FuseError
 from .reads import ALL_ATTRIBUTES, Call, Calls, Read, reads_of

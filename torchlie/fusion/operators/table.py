@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ....symbolic.functions import trunc
-from ....symbolic.scalar import Scalar, equal, literal, where
+from ...symbolic.functions import trunc
+from ...symbolic.scalar import Scalar, equal, literal, where
 
 
 class Unsupported(Exception):

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...backends.torch_internals import without_torch_function
-from ...symbolic.scalar import Scalar
+from ..backends.torch_internals import without_torch_function
+from ..symbolic.scalar import Scalar
 from .arguments import leaves
 from .errors import FuseError
 

@@ -19,8 +19,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...backends.tensors import evaluate
-from ...backends.torch_internals import (
+from ..autograd.operation import Operation
+from ..backends.tensors import evaluate
+from ..backends.torch_internals import (
     TorchDispatchMode,
     decomposition_of,
     is_composite,
@@ -29,10 +30,9 @@ from ...backends.torch_internals import (
     without_dispatch,
     without_torch_function,
 )
-from ...symbolic.chain_rule import with_backward
-from ...symbolic.linalg import Shape, from_entries
-from ...symbolic.scalar import Scalar, detach, literal, scalar
-from ..operation import Operation
+from ..symbolic.chain_rule import with_backward
+from ..symbolic.linalg import Shape, from_entries
+from ..symbolic.scalar import Scalar, detach, literal, scalar
 from .aliases import STALE, Aliases
 from .arguments import by_name, leaves, mapped
 from .constants import Constants

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...symbolic.scalar import Scalar
+from ..symbolic.scalar import Scalar
 
 _MOST_CASES = 4096
 _COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal}

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ....symbolic.functions import call, power
-from ....symbolic.scalar import Scalar, detach, equal, exp, literal, where
+from ...symbolic.functions import call, power
+from ...symbolic.scalar import Scalar, detach, equal, exp, literal, where
 from .table import (
     MINUS_ONE,
     ONE,

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...symbolic.scalar import Scalar, equal, literal, where
+from ..symbolic.scalar import Scalar, equal, literal, where
 from .arguments import mapped
 from .cases import Cases, dependencies
 from .operators.table import ONE, ZERO, as_truth, choose, each, truth

@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...backends.torch_internals import make_wrapper
-from ...symbolic.scalar import Scalar, detach, equal, literal, scalar
+from ..backends.torch_internals import make_wrapper
+from ..symbolic.scalar import Scalar, detach, equal, literal, scalar
 from .arguments import by_name, leaves, mapped
 from .indexing import INDEXING
 from .operators.table import ONE, ZERO, choose, total, truth
