@@ -1,28 +1,25 @@
-"""Work that needs a thread of its own."""
+"""Runs a function in a new thread, which has a fresh stack and none of torch's modes."""
 
 import threading
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from concurrent.futures import Future
+from typing import TypeVar
 
 T = TypeVar("T")
 
 
-class Errand(threading.Thread, Generic[T]):
-    """Once started, ``result`` waits for what the work returns, or raises what it raised."""
+def run_in_thread(function: Callable[[], T], name: str) -> Future[T]:
+    """Start ``function`` in a thread called ``name``, and return its future result.
 
-    def __init__(self, work: Callable[[], T], name: str) -> None:
-        super().__init__(name=name, daemon=True)
-        self._work = work
-        self._outcome: list[Any] = []
+    A ``ThreadPoolExecutor`` would refuse the work as soon as the main thread has ended.
+    """
+    future: Future[T] = Future()
 
-    def run(self) -> None:
+    def run() -> None:
         try:
-            self._outcome.append(self._work())
+            future.set_result(function())
         except BaseException as error:
-            self._outcome.append(error)
+            future.set_exception(error)
 
-    def result(self) -> T:
-        self.join()
-        if isinstance(self._outcome[0], BaseException):
-            raise self._outcome.pop()
-        return self._outcome.pop()
+    threading.Thread(target=run, name=name, daemon=True).start()
+    return future

@@ -14,7 +14,7 @@ from .._utils.checks import working_dtype
 from ..backends import dispatch, selection
 from ..backends.tensors import evaluate
 from ..backends.torch_internals import (
-    STAND_IN_TYPES,
+    TRACING_TENSOR_TYPES,
     below_autograd,
     is_checkpointing_selectively,
     is_intercepting,
@@ -25,7 +25,7 @@ from .operation import OPERATIONS, Operation, unpacked
 
 def run_recorded(operation: Operation, tensors: Sequence[Tensor], preferred: str) -> list[Tensor]:
     operation.kernel.check(tensors)
-    ordinary = all(type(t) in dispatch.PLAIN_TYPES + STAND_IN_TYPES for t in tensors)
+    ordinary = all(type(t) in dispatch.PLAIN_TYPES + TRACING_TENSOR_TYPES for t in tensors)
     fused = selection.backend_for(tensors[0].device, preferred) != "torch"
     # A checkpoint must meet the same operators again, whichever back end is preferred by then.
     if ordinary and (fused or is_checkpointing_selectively()) and not torch.compiler.is_exporting():

@@ -24,7 +24,7 @@ from ..backends.torch_internals import (
     bare_apply,
     is_batched_gradient,
     is_intercepting,
-    is_only_batching_or_reversing,
+    is_only_vmap_or_grad,
     is_transforming,
     unwrap_if_dead,
 )
@@ -104,7 +104,7 @@ class Operation:
         """
         if (record := recorder.get()) is not None:
             return packed(record(self, tensors))
-        if is_only_batching_or_reversing():
+        if is_only_vmap_or_grad():
             self.kernel.check(tensors)
             if backend_for(tensors[0].device, preference.name) != "torch":
                 from .transforms import Transformable

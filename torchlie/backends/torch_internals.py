@@ -28,7 +28,7 @@ def _private(path: str) -> Any:
 
 
 # What the compiler stands in for an ordinary tensor.
-STAND_IN_TYPES = (
+TRACING_TENSOR_TYPES = (
     _private("_subclasses.fake_tensor.FakeTensor"),
     _private("_subclasses.functional_tensor.FunctionalTensor"),
 )
@@ -75,7 +75,7 @@ def is_dual_level_open() -> bool:
     return bool(_missing) or forward_ad._current_level >= 0
 
 
-def is_only_batching_or_reversing() -> bool:
+def is_only_vmap_or_grad() -> bool:
     """Whether vmap, grad and jacrev are all that watch, so that a kernel can serve them."""
     if (
         is_intercepting()
@@ -207,7 +207,7 @@ def metadata_of(tensor: torch.Tensor) -> tuple[Any, ...]:
         return base.dtype.__get__(tensor), str(base.device.__get__(tensor)), *shape
 
 
-def values_of(tensor: torch.Tensor) -> Any:
+def mutation_token(tensor: torch.Tensor) -> Any:
     """Give a token that differs once a tensor has been changed in place.
 
     The version counter misses writes through ``.data`` or NumPy and in inference mode. So it

@@ -139,7 +139,7 @@ def _record(
 
     mode.check_size(sum(torch.Size(shape).numel() for shape, _ in inputs), None)
     epsilon.set(torch.finfo(mode.dtype).eps)
-    program = trace(formula, [shape for shape, _ in inputs], keep_slopes=True)
+    program = trace(formula, [shape for shape, _ in inputs], keep_custom_rules=True)
     [result] = returned
     kind = type(result) if type(result).__module__ == "torch.return_types" else tuple
     container = itemgetter(0) if isinstance(result, Tensor) else getattr(result, "_make", kind)

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends.torch_internals import metadata_of, values_of, without_torch_function
+from ..backends.torch_internals import metadata_of, mutation_token, without_torch_function
 from . import static
 from .errors import FuseError
 from .reads import ALL_ATTRIBUTES, Call, Calls, Read, reads_of
@@ -129,7 +129,7 @@ class _Search:
 
     def _use(self, name: str, tensor: Tensor) -> None:
         self.used.add(id(tensor))
-        self._watch(name, (id(tensor), "<values>"), partial(values_of, tensor))
+        self._watch(name, (id(tensor), "<values>"), partial(mutation_token, tensor))
         self._watch(name, (id(tensor), "<gradient>"), partial(_requires_grad, tensor))
 
     def _go_on(self, name: str, value: Any, read: Read | None = None) -> None:

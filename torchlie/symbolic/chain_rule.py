@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
-from .functions import SLOPES
+from .functions import VJP_RULES
 from .linalg import Element, Shape, from_entries
 from .program import trace
 from .scalar import OPERATIONS, Scalar, cos, scalar, sin, where
 
 # From (gradient of the result, result, *operands) to the gradient of each operand.
-_RULES: dict[str, Callable[..., tuple[Scalar | float, ...]]] = SLOPES | {
+_RULES: dict[str, Callable[..., tuple[Scalar | float, ...]]] = VJP_RULES | {
     "add": lambda g, _, a, b: (g, g),
     "sub": lambda g, _, a, b: (g, -g),
     "mul": lambda g, _, a, b: (g * b, g * a),
@@ -26,7 +26,7 @@ _RULES: dict[str, Callable[..., tuple[Scalar | float, ...]]] = SLOPES | {
     "atan2": lambda g, _, y, x: (g / (x * x + y * y) * x, -(g / (x * x + y * y)) * y),
     "exp": lambda g, y, a: (g * y,),
     "log": lambda g, _, a: (g / a,),
-    "with_slope": lambda g, _, value, x, slope: (0, g * slope, 0),
+    "with_derivative": lambda g, _, value, x, slope: (0, g * slope, 0),
     "detach": lambda g, _, a: (0,),
     "correction": lambda g, _, a: (0,),
 }
@@ -66,7 +66,7 @@ def linearise(
     formula: Callable[..., Sequence[Element]], arguments: Sequence[Element]
 ) -> tuple[list[Element], Callable[[Sequence[Element | None]], list[Any]]]:
     """The formula's results, and the function from their gradients to those of ``arguments``."""
-    program = trace(formula, [argument.shape for argument in arguments], keep_slopes=True)
+    program = trace(formula, [argument.shape for argument in arguments], keep_custom_rules=True)
     values = program.values(OPERATIONS, _entries(arguments))
     steps = [*program.numbered_steps()][::-1]
 

@@ -14,7 +14,7 @@ def call(name: str, *args: Real) -> Scalar:
     return Scalar(f"any_{name}", *map(scalar, args))
 
 
-def _pow_slopes(g: Scalar, result: Scalar, x: Scalar, y: Scalar) -> tuple[Real, Real]:
+def _pow_vjp(g: Scalar, result: Scalar, x: Scalar, y: Scalar) -> tuple[Real, Real]:
     if y.op == "literal":
         return g * (y * power(x, literal(y.detail - 1))), 0
     is_flat = where(equal(x, 0), where(y < 0, 0, 1), 0) > 0
@@ -32,7 +32,7 @@ def power(x: Scalar, y: Scalar) -> Scalar:
     return call("pow", x, y)
 
 
-def _extreme_slopes(g: Scalar, a: Scalar, b: Scalar) -> tuple[Real, Real]:
+def _extreme_vjp(g: Scalar, a: Scalar, b: Scalar) -> tuple[Real, Real]:
     """Of the larger. A tie is shared."""
     share = where(equal(a, b), g / 2, g)
     return where(a < b, 0, share), where(b < a, 0, share)
@@ -46,14 +46,14 @@ def trunc(x: Scalar) -> Scalar:
     return where(x < 0, literal(-1) * floor(abs(x)), floor(x))
 
 
-_SLOPES: dict[str, Callable[..., tuple[Real, ...]]] = {
+_VJP_RULES: dict[str, Callable[..., tuple[Real, ...]]] = {
     "sin": lambda g, _, x: (g * call("cos", x),),
     "cos": lambda g, _, x: (-g * call("sin", x),),
     "tan": lambda g, y, x: (g * (1 + y * y),),
     "asin": lambda g, _, x: (g / sqrt(1 - x * x),),
     "acos": lambda g, _, x: (-g / sqrt(1 - x * x),),
     "atan": lambda g, _, x: (g / (1 + x * x),),
-    "atan2": lambda g, _, y, x: _atan2_slopes(g, y, x),
+    "atan2": lambda g, _, y, x: _atan2_vjp(g, y, x),
     "sinh": lambda g, _, x: (g * call("cosh", x),),
     "cosh": lambda g, _, x: (g * call("sinh", x),),
     "tanh": lambda g, y, x: (g * (1 - y * y),),
@@ -65,21 +65,21 @@ _SLOPES: dict[str, Callable[..., tuple[Real, ...]]] = {
     "expm1": lambda g, y, x: (g * (y + 1),),
     "log": lambda g, _, x: (g / x,),
     "log1p": lambda g, _, x: (g / (x + 1),),
-    "pow": _pow_slopes,
+    "pow": _pow_vjp,
     "hypot": lambda g, y, a, b: (g * (a / y), g * (b / y)),
-    "maximum": lambda g, _, a, b: _extreme_slopes(g, a, b),
-    "minimum": lambda g, _, a, b: _extreme_slopes(g, b, a),
+    "maximum": lambda g, _, a, b: _extreme_vjp(g, a, b),
+    "minimum": lambda g, _, a, b: _extreme_vjp(g, b, a),
     "fmod": lambda g, _, a, b: (g, -g * trunc(a / b)),
     "floor": lambda g, _, x: (0,),
 }
 
 
-def _atan2_slopes(g: Scalar, y: Scalar, x: Scalar) -> tuple[Real, Real]:
+def _atan2_vjp(g: Scalar, y: Scalar, x: Scalar) -> tuple[Real, Real]:
     square = x * x + y * y
     inverse = where(equal(square, 0), 0, 1 / where(equal(square, 0), 1, square))
     return g * x * inverse, -(g * y * inverse)
 
 
-NAMES = tuple(_SLOPES)
-SLOPES = {f"any_{name}": rule for name, rule in _SLOPES.items()}
+NAMES = tuple(_VJP_RULES)
+VJP_RULES = {f"any_{name}": rule for name, rule in _VJP_RULES.items()}
 OPERATIONS.update({f"any_{name}": lambda *args, name=name: call(name, *args) for name in NAMES})

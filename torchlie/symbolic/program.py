@@ -10,7 +10,7 @@ from .linalg import Element, Shape, from_entries
 from .scalar import Scalar
 
 # They stand for their first argument, and only guide the chain rule.
-_MARKS = ("with_slope", "result")
+_MARKS = ("with_derivative", "result")
 
 
 class Step(NamedTuple):
@@ -45,7 +45,9 @@ class Program(NamedTuple):
 
 
 def trace(
-    formula: Callable[..., Sequence[Element]], shapes: Sequence[Shape], keep_slopes: bool = False
+    formula: Callable[..., Sequence[Element]],
+    shapes: Sequence[Shape],
+    keep_custom_rules: bool = False,
 ) -> Program:
     """Record what ``formula`` does to arguments of these shapes."""
     arguments = [
@@ -55,8 +57,8 @@ def trace(
     inputs = [entry for argument in arguments for entry in argument.entries]
     numbers = {entry: i for i, entry in enumerate(inputs)}
     steps: dict[Step, int] = {}
-    for node in _dependencies((x for result in results for x in result.entries), keep_slopes):
-        if node.op in _MARKS and not keep_slopes:
+    for node in _dependencies((x for result in results for x in result.entries), keep_custom_rules):
+        if node.op in _MARKS and not keep_custom_rules:
             numbers[node] = numbers[node.args[0]]
         elif node.op != "input":
             args = [numbers[arg] for arg in node.args]
@@ -72,7 +74,7 @@ def trace(
     )
 
 
-def _dependencies(roots: Iterable[Scalar], keep_slopes: bool) -> list[Scalar]:
+def _dependencies(roots: Iterable[Scalar], keep_custom_rules: bool) -> list[Scalar]:
     """The roots and all they are computed from, in the order written."""
     seen: set[Scalar] = set()
     pending = list(roots)
@@ -80,5 +82,5 @@ def _dependencies(roots: Iterable[Scalar], keep_slopes: bool) -> list[Scalar]:
         node = pending.pop()
         if node not in seen:
             seen.add(node)
-            pending += node.args[:1] if node.op in _MARKS and not keep_slopes else node.args
+            pending += node.args[:1] if node.op in _MARKS and not keep_custom_rules else node.args
     return sorted(seen, key=lambda node: node.serial)

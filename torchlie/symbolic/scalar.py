@@ -122,7 +122,7 @@ detach = _primitive("detach")
 # A term that only makes up for rounding: it has no derivative, and wider arithmetic drops it.
 correction = _primitive("correction")
 # (value, x, dvalue/dx): the value, with a short cut for the chain rule. Programs do not keep it.
-with_slope = _primitive("with_slope")
+with_derivative = _primitive("with_derivative")
 
 
 def where(condition: Scalar, if_true: Real, if_false: Real) -> Scalar:
@@ -158,7 +158,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "log": log,
     "detach": detach,
     "correction": correction,
-    "with_slope": with_slope,
+    "with_derivative": with_derivative,
     # A call with a backward formula of its own, and an entry of its results: see chain_rule.py.
     "call": lambda detail, *args: Scalar("call", *args, detail=detail),
     "result": lambda detail, *args: Scalar("result", *args, detail=detail),

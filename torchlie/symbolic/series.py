@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from itertools import count
 
-from .scalar import Scalar, scalar, with_slope
+from .scalar import Scalar, scalar, with_derivative
 
 # The machine epsilon of the data, set while a formula is traced.
 epsilon: ContextVar[float] = ContextVar("epsilon")
@@ -25,4 +25,4 @@ def power_series(x: Scalar, coefficient: Callable[[int], float], bound: float) -
     for k in reversed(range(term_count(coefficient, bound))):
         total = total * x + coefficient(k)
         slope = slope * x + k * coefficient(k) if k else slope
-    return with_slope(total, x, slope)
+    return with_derivative(total, x, slope)

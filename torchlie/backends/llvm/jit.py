@@ -12,7 +12,7 @@ import llvmlite.binding as llvm
 import torch
 
 from ..._utils.forks import is_forked
-from ..._utils.threads import Errand
+from ..._utils.threads import run_in_thread
 from .. import IMPORTED_AT
 from ..grid import Variant
 from ..plan import Launcher
@@ -98,15 +98,15 @@ def _on_a_deep_stack(work: Callable[[], bytes]) -> bytes:
     """LLVM recurses along a formula, and a user's thread may have as little as 128 KiB."""
     if threading.current_thread() is threading.main_thread():
         return work()
-    thread, before = Errand(work, "torchlie.llvm"), threading.stack_size(_STACK_BYTES)
+    before = threading.stack_size(_STACK_BYTES)
     try:
-        thread.start()
+        future = run_in_thread(work, "torchlie.llvm")
     except RuntimeError:  # Python is shutting down
         return work()
     finally:
         if before != _STACK_BYTES:  # else another compiling thread will put the user's back
             threading.stack_size(before)
-    return thread.result()
+    return future.result()
 
 
 def _cache_key(variant: Variant) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._utils.threads import Errand
+from ..._utils.threads import run_in_thread
 from ...symbolic import functions
 from ...symbolic.functions import call, floor, power, trunc
 from ...symbolic.scalar import Scalar, detach, equal, exp, literal, sqrt, where
@@ -54,9 +54,8 @@ def _share_on_a_bound(is_tensor: bool) -> float:
 @cache
 def _shares_on_a_bound() -> list[float]:
     """In a thread that is clear of the recorder."""
-    errand = Errand(lambda: [*map(_share_on_a_bound, (False, True))], "torchlie.fuse")
-    errand.start()
-    return errand.result()
+    future = run_in_thread(lambda: [*map(_share_on_a_bound, (False, True))], "torchlie.fuse")
+    return future.result()
 
 
 def _clamp(share: float, x: Scalar, low: Scalar | None, high: Scalar | None) -> Scalar:
