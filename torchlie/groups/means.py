@@ -1,4 +1,8 @@
-"""The bi-invariant mean, by Newton's method from the chordal mean."""
+"""The bi-invariant mean, by Newton's method from the chordal mean.
+
+The mean is that of Pennec and Arsigny, "Exponential Barycenters of the Canonical Cartan Connection
+and Invariant Means on Lie Groups" (2013): the root m of the residual `Σ wᵢ log(m⁻¹ aᵢ)`.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from torch import Tensor
 
 from .._utils.checks import broadcast_batches, check_same_device, checkable, promoted_dtype, widened
 from .._utils.weights import checked_weights, is_tame
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from .sequences import batch_axis, translates, with_translation
 
 if TYPE_CHECKING:
@@ -18,12 +22,13 @@ if TYPE_CHECKING:
     Group = type[LieGroup]
 
 # The counts are fixed because a test for convergence would wait for the GPU. From a converged
-# start, each step with the last slope makes one more order of derivatives exact.
+# start, each step with the last Jacobian makes one more order of derivatives exact.
 _STEPS_TO_CONVERGE = 7
 _STEPS_TO_DIFFERENTIATE = 3
 
 
 def mean(group: Group, a: Tensor, weights: Tensor | None, dim: int, separate: bool) -> Tensor:
+    """Check the arguments of `LieGroup.mean`, and compute its result."""
     where = f"{group.__name__}.mean"
     axis = batch_axis(where, group, a, dim)
     if checkable(a.shape)[axis] == 0:
@@ -33,22 +38,24 @@ def mean(group: Group, a: Tensor, weights: Tensor | None, dim: int, separate: bo
     weights, a = _aligned_weights(where, a, weights, axis).movedim(axis, -1), a.movedim(axis, -3)
     if is_weighted:
         is_empty = (weights == 0).all(-1, keepdim=True)
-        a, weights = _without_the_weightless(a, weights, is_empty, group=group)
+        a, weights = _mask_zero_weights(a, weights, is_empty, group=group)
     weights = weights / weights.sum(-1, keepdim=True)
     if not (separate and translates(group)):
         return _bi_invariant_mean(group, a, weights).to(dtype)
     positions = a[..., : group.dim, group.dim]
-    turn = _bi_invariant_mean(
-        group, with_translation(group, a, torch.zeros_like(positions)), weights
-    )
-    return with_translation(group, turn, (weights[..., None] * positions).sum(-2)).to(dtype)
+    linear_parts = with_translation(group, a, torch.zeros_like(positions))
+    linear_mean = _bi_invariant_mean(group, linear_parts, weights)
+    return with_translation(group, linear_mean, (weights[..., None] * positions).sum(-2)).to(dtype)
 
 
 @fuse("group", (), ())
-def _without_the_weightless(
+def _mask_zero_weights(
     a: Tensor, weight: Tensor, is_empty: Tensor, *, group: Group
 ) -> tuple[Tensor, Tensor]:
-    """Identities in place of NaN, padding and the like; with no weight at all, in place of all."""
+    """Replace an item of weight zero by the identity if it is NaN, padding or no element.
+
+    If all weights are zero (`is_empty`), every item becomes an identity of weight one.
+    """
     given, dim = a.detach(), group.dim
     block, rebuilt = given[:dim, :dim], group.exp(group.log(given))[:dim, :dim]
     is_element = ((rebuilt - block).abs().amax() < block.abs().amax() / 8) & is_tame(given[:dim])
@@ -58,46 +65,49 @@ def _without_the_weightless(
 
 
 def _bi_invariant_mean(group: Group, a: Tensor, weights: Tensor) -> Tensor:
-    """Of elements (..., N, n, n), under weights (..., N) that sum to 1."""
-    fixed = a.detach(), weights.detach()
-    estimate = group.project((fixed[1][..., None, None] * fixed[0]).sum(-3, keepdim=True))
+    """Average elements `(..., N, n, n)` under weights `(..., N)` that sum to one."""
+    fixed_a, fixed_weights = a.detach(), weights.detach()
+    estimate = group.project((fixed_weights[..., None, None] * fixed_a).sum(-3, keepdim=True))
     for _ in range(_STEPS_TO_CONVERGE):
-        system = _pull_and_slope.summed(*fixed, estimate, group=group, keepdim=True)
-        estimate, inverse_slope = _newton_step(estimate, *system, group=group)
+        system = _linearise.summed(fixed_a, fixed_weights, estimate, group=group, keepdim=True)
+        estimate, inverse = _newton_step(estimate, *system, group=group)
     for _ in range(_STEPS_TO_DIFFERENTIATE):
-        pull = _pull.summed(a, weights, estimate, group=group, keepdim=True)
-        estimate = _step(estimate, pull, inverse_slope, group=group)
+        residual = _residual.summed(a, weights, estimate, group=group, keepdim=True)
+        estimate = _chord_step(estimate, residual, inverse, group=group)
     return estimate.squeeze(-3)
 
 
 @fuse("group", (), "group")
-def _pull(a: Tensor, weight: Tensor, estimate: Tensor, *, group: Group) -> Tensor:
+def _residual(a: Tensor, weight: Tensor, estimate: Tensor, *, group: Group) -> Tensor:
     return weight * group.minus(a, estimate)
 
 
 @fuse("group", (), "group")
-def _pull_and_slope(
+def _linearise(
     a: Tensor, weight: Tensor, estimate: Tensor, *, group: Group
 ) -> tuple[Tensor, Tensor]:
+    """Return one element's terms of the residual and of its negated Jacobian."""
     residual = group.minus(a, estimate)
     return weight * residual, weight * group.left_jacobian_inverse(residual)
 
 
 @fuse("group", "group.dof", ("group.dof", "group.dof"))
-def _step(estimate: Tensor, pull: Tensor, inverse_slope: Tensor, *, group: Group) -> Tensor:
-    return group.plus(estimate, inverse_slope @ pull)
+def _chord_step(estimate: Tensor, residual: Tensor, inverse: Tensor, *, group: Group) -> Tensor:
+    """Take a Newton step with the inverse of an earlier Jacobian (the chord method)."""
+    return group.plus(estimate, inverse @ residual)
 
 
 @fuse("group", "group.dof", ("group.dof", "group.dof"))
 def _newton_step(
-    estimate: Tensor, pull: Tensor, slope: Tensor, *, group: Group
+    estimate: Tensor, residual: Tensor, jacobian: Tensor, *, group: Group
 ) -> tuple[Tensor, Tensor]:
-    inverse = torch.linalg.inv(slope)
-    return group.plus(estimate, inverse @ pull), inverse
+    """Return the next estimate, and the inverse of the Jacobian for later steps."""
+    inverse = torch.linalg.inv(jacobian)
+    return group.plus(estimate, inverse @ residual), inverse
 
 
 def _aligned_weights(where: str, a: Tensor, weights: Tensor | None, axis: int) -> Tensor:
-    """Weights with the batch shape of ``a``."""
+    """Return the weights, broadcast to the batch shape of `a`."""
     ones = torch.ones_like(a[..., 0, 0])
     if weights is None:
         return ones

@@ -12,6 +12,7 @@ Calls = dict[str, Callable[..., Tensor]]
 
 
 def shared_operations(name: str, f: GroupFormulas) -> Calls:
+    """Turn the formulas `f` of the group called `name` into functions on batches."""
     element, tangent, point, square = f.shapes[0], (f.dof,), (f.dim,), (f.dof, f.dof)
     a, xi = {"a": f.shapes}, {"xi": (tangent,)}
     a_b = a | {"b": f.shapes}

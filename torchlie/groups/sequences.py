@@ -1,4 +1,4 @@
-"""Operations of several steps, which all groups share: geodesics and running products."""
+"""Interpolation and running products, for any group."""
 
 from __future__ import annotations
 
@@ -19,12 +19,13 @@ from .._utils.checks import (
 if TYPE_CHECKING:
     from .base import LieGroup
 
+    Group = type[LieGroup]
 
-def interpolate(
-    group: type[LieGroup], a: Tensor, b: Tensor, t: float | Tensor, separate: bool
-) -> Tensor:
+
+def interpolate(group: Group, a: Tensor, b: Tensor, t: float | Tensor, separate: bool) -> Tensor:
+    """Check the arguments of `LieGroup.interpolate`, and compute its result."""
     where = f"{group.__name__}.interpolate"
-    group._element.check(where, a)
+    check_element(where, "a", group, a)
     check_element(where, "b", group, b)
     dtype = promoted_dtype([a, b])
     if isinstance(t, Tensor) and t.dim() > 0 and not t.is_complex():
@@ -41,15 +42,18 @@ def interpolate(
     return pose.to(dtype)
 
 
-def translates(group: type[LieGroup]) -> bool:
+def translates(group: Group) -> bool:
+    """Tell whether the group's elements have a translation."""
     return group.matrix_size > group.dim
 
 
-def with_translation(group: type[LieGroup], a: Tensor, translation: Tensor) -> Tensor:
+def with_translation(group: Group, a: Tensor, translation: Tensor) -> Tensor:
+    """Return the elements `a` with their translations replaced."""
     return group._calls["join"](a[..., : group.dim, : group.dim], translation)
 
 
-def cumulative_compose(group: type[LieGroup], a: Tensor, dim: int) -> Tensor:
+def cumulative_compose(group: Group, a: Tensor, dim: int) -> Tensor:
+    """Check the arguments of `LieGroup.cumulative_compose`, and compute its result."""
     where = f"{group.__name__}.cumulative_compose"
     if torch.jit.is_tracing():
         raise RuntimeError(f"{where}: jit.trace would fix the length; use torch.export")
@@ -61,7 +65,10 @@ def cumulative_compose(group: type[LieGroup], a: Tensor, dim: int) -> Tensor:
 
 
 def _scan(compose: Callable[[Tensor, Tensor], Tensor], a: Tensor) -> Tensor:
-    """Running products over the first axis, in linear work and logarithmic depth."""
+    """Compute running products over the first axis, in linear work and logarithmic depth.
+
+    This is the recursive scan of Ladner and Fischer, "Parallel Prefix Computation" (1980).
+    """
     length = a.shape[0]
     if length < 2:
         return a
@@ -71,8 +78,9 @@ def _scan(compose: Callable[[Tensor, Tensor], Tensor], a: Tensor) -> Tensor:
     return torch.cat([pairs, even[-1:]]) if length % 2 else pairs
 
 
-def batch_axis(where: str, group: type[LieGroup], a: Tensor, dim: int) -> int:
-    group._element.check(where, a)
+def batch_axis(where: str, group: Group, a: Tensor, dim: int) -> int:
+    """Check the elements `a`, and return their batch axis `dim` counted from the front."""
+    check_element(where, "a", group, a)
     if not isinstance(dim, int):
         raise TypeError(f"{where}: dim must be an int, got {type(dim).__name__}")
     rank = a.dim() - 2

@@ -1,4 +1,4 @@
-"""Finding the first matrix that is not an element of its group, and saying why."""
+"""Checks on the values of matrices that should be elements of a group."""
 
 from __future__ import annotations
 
@@ -12,39 +12,38 @@ from .._utils.checks import widened
 if TYPE_CHECKING:
     from .base import LieGroup
 
-# For files. Admits rotations rounded to two decimals, but not numbers from the wrong columns.
+# In files, this admits rotations rounded to two decimals, but not numbers from the wrong columns.
 ROUNDING_TOLERANCE = 0.03
 
 
 class Fault(NamedTuple):
+    """The batch index of a matrix that is not an element, and the reason in words."""
+
     position: tuple[int, ...]
     cause: str
 
 
 def first_fault(group: type[LieGroup], a: Tensor, tolerance: float | None = None) -> Fault | None:
+    """Find the first of the matrices `a` that is not an element, if there is one."""
     if tolerance is None:
         tolerance = max(1e-3, 4 * torch.finfo(a.dtype).eps)
     if a.is_meta:
         return None
     a, dim = widened(a.detach()), group.dim
     gram_error, determinant, bottom = deviations(group, a)
-    skew = gram_error.abs().amax((-2, -1))
+    gram_max = gram_error.abs().amax((-2, -1))
     not_finite = (~a.isfinite()).sum((-2, -1))
+    scale = a[..., :dim, :dim].abs().amax((-2, -1))
+    transposed = "its last row is off (0, ..., 0, 1) by {:.3g}; is it transposed?"
+    sheared = f"its rotation is off orthonormal by {{:.3g}}, over {tolerance:g}"
 
+    # Each check has where it fails, the number to report, and the message for that number.
     checks = [
         (not_finite > 0, not_finite, "{} of its entries are NaN or infinite"),
-        (
-            bottom > tolerance,
-            bottom,
-            "its last row is off (0, ..., 0, 1) by {:.3g}; is it transposed?",
-        ),
+        (bottom > tolerance, bottom, transposed),
         (determinant < 0, determinant, "it is a reflection, with determinant {:.3g}"),
-        (skew.isnan(), a[..., :dim, :dim].abs().amax((-2, -1)), "its scale, {:.3g}, is degenerate"),
-        (
-            skew > tolerance,
-            skew,
-            f"its rotation is off orthonormal by {{:.3g}}, over {tolerance:g}",
-        ),
+        (gram_max.isnan(), scale, "its scale, {:.3g}, is degenerate"),
+        (gram_max > tolerance, gram_max, sheared),
     ]
     failures = torch.stack([failed for failed, _, _ in checks], dim=-1).nonzero()
     if len(failures) == 0:
@@ -71,9 +70,9 @@ def is_another_group(group: type[LieGroup], a: Tensor, precision: torch.dtype) -
     is_wrong |= gram_error.abs().amax((-2, -1)) > max(tolerance, ROUNDING_TOLERANCE)
     if group.dim == 2:  # A rounded rotation of the plane does scale both axes alike.
         return is_wrong.any(-1)
-    stretch = gram_error.diagonal(0, -2, -1).mean(-1, keepdim=True)
-    shear = (gram_error - stretch.expand(gram_error.shape[:-1]).diag_embed()).abs()
-    is_scaled = stretch.abs().amax((-2, -1)) > tolerance + 8 * shear.amax((-3, -2, -1))
+    scale_error = gram_error.diagonal(0, -2, -1).mean(-1, keepdim=True)
+    shear = (gram_error - scale_error.expand(gram_error.shape[:-1]).diag_embed()).abs()
+    is_scaled = scale_error.abs().amax((-2, -1)) > tolerance + 8 * shear.amax((-3, -2, -1))
     return is_wrong.any(-1) | is_scaled
 
 

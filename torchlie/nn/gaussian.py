@@ -1,4 +1,4 @@
-"""A pose with a full covariance in its tangent space."""
+"""A head and a loss for poses with a full covariance in the tangent space."""
 
 from typing import NamedTuple
 
@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import widened
-from ..autograd.fuse import fuse
 from ..distributions.tangent import TangentNormal, gaussian_nll, squared_mahalanobis
+from ..fusion import fuse
 from ..groups import SE3, LieGroup
 from .heads import PoseHead, Representation
 from .losses import PoseLoss
 from .module import GroupModule, exact_linear, small_linear
 from .twists import scaled
 
-# Standard deviations stay within e^±this of the head's scales, so that nothing overflows.
-_LOG_STD_RANGE = 15.0
+# This bounds the log of a standard deviation over the head's scale, so that nothing overflows.
+_MAX_LOG_STD = 15.0
 
 
 @fuse("size", (), ())
@@ -27,8 +27,9 @@ def _scale_tril(
     size: int,
     group: type[LieGroup],
 ) -> Tensor:
+    """Build a Cholesky factor from log standard deviations and its off-diagonal entries."""
     log_std, below = outputs[: group.dof], outputs[group.dof :]
-    std = (_LOG_STD_RANGE * (log_std / _LOG_STD_RANGE).tanh()).exp()
+    std = (_MAX_LOG_STD * (log_std / _MAX_LOG_STD).tanh()).exp()
     # A unit triangle, scaled row by row, keeps the correlations free of units.
     unit = torch.eye(group.dof, dtype=outputs.dtype)
     unit[tuple(torch.tril_indices(group.dof, group.dof, -1))] = below
@@ -36,27 +37,68 @@ def _scale_tril(
 
 
 class PoseGaussian(NamedTuple):
-    """The distribution of ``pose exp(ξ)``, where ξ is normal with covariance ``L Lᵀ``."""
+    """The distribution of `pose exp(ξ)`, where ξ is normal with mean zero and covariance `L Lᵀ`.
 
-    pose: Tensor  # (..., n, n)
-    scale_tril: Tensor  # L, (..., dof, dof)
+    Attributes:
+        pose: The mean poses, `(..., n, n)`.
+        scale_tril: The lower-triangular factor L, `(..., dof, dof)`. The twist ξ is in the pose's
+            own frame, translation part first, with angles in radians.
+    """
+
+    pose: Tensor
+    scale_tril: Tensor
 
     @property
     def covariance(self) -> Tensor:
-        """(..., dof, dof)."""
+        """The covariance `L Lᵀ` of the twist ξ, `(..., dof, dof)`."""
         return (self.scale_tril.unsqueeze(-2) * self.scale_tril.unsqueeze(-3)).sum(-1)
 
     def squared_mahalanobis(self, target: Tensor, group: type[LieGroup] = SE3) -> Tensor:
-        """Of batch shape; chi-squared with ``dof`` degrees of freedom if well calibrated."""
+        """Compute `|L⁻¹ minus(target, pose)|²`, the squared error in standard deviations.
+
+        Args:
+            target: True poses, `(..., n, n)`.
+            group: The group of the poses, such as `SE3` or `SO3`.
+
+        Returns:
+            A tensor of the batch shape. If the covariance is well calibrated, it is chi-squared
+            with `dof` degrees of freedom.
+        """
         return squared_mahalanobis(widened(self.pose), self.scale_tril, target, group=group)
 
     def distribution(self, group: type[LieGroup] = SE3) -> TangentNormal:
-        """To draw samples from, or for a density on the group."""
+        """Convert to a torch distribution, for sampling or for a density on the group.
+
+        Args:
+            group: The group of the poses, such as `SE3` or `SO3`.
+
+        Returns:
+            A `TangentNormal` with this pose and covariance.
+        """
         return TangentNormal(self.pose, self.scale_tril, group, validate_args=False)
 
 
 class GaussianPoseHead(GroupModule):
-    """A ``PoseHead`` that also gives a covariance. Standard deviations start at the scales."""
+    """A `PoseHead` that also predicts a covariance. Train it with `GaussianPoseNLLLoss`.
+
+    The standard deviations start near the two scales.
+
+    Args:
+        in_features: The length of a feature vector.
+        representation: How the mean's rotation is encoded, as in `PoseHead`.
+        translation_scale: The length that an output of 1 stands for, such as the scene's size.
+        rotation_scale: The angle, in radians, that an output of 1 stands for.
+        group: The group of the poses, such as `SE3` or `SO3`.
+
+    Raises:
+        ValueError: If a scale is not positive, or the group lacks the representation.
+
+    Example:
+        >>> import torch
+        >>> from torchlie.nn import GaussianPoseHead
+        >>> GaussianPoseHead(16)(torch.randn(8, 16)).covariance.shape
+        torch.Size([8, 6, 6])
+    """
 
     def __init__(
         self,
@@ -75,20 +117,41 @@ class GaussianPoseHead(GroupModule):
         self.spread = small_linear(in_features, group.dof * (group.dof + 1) // 2)
 
     def forward(self, features: Tensor) -> PoseGaussian:
-        """(..., in_features) to poses (..., n, n) and Cholesky factors (..., dof, dof)."""
-        outputs, scales = (
-            exact_linear("GaussianPoseHead", self.spread, features),
-            self.mean.to_pose._scales,
-        )
+        """Predict poses and their uncertainty.
+
+        Args:
+            features: The output of a network, `(..., in_features)`.
+
+        Returns:
+            A `PoseGaussian` of poses `(..., n, n)` and Cholesky factors `(..., dof, dof)`.
+        """
+        outputs = exact_linear("GaussianPoseHead", self.spread, features)
+        scales = self.mean.to_pose._scales
         scale_tril = _scale_tril(outputs, *scales, size=self.spread.out_features, group=self.group)
         return PoseGaussian(self.mean(features), scale_tril)
 
 
 class GaussianPoseNLLLoss(PoseLoss):
-    """The negative log-density of ``minus(target, pose)``, its constant included."""
+    """The negative log-likelihood `-log N(minus(target, pose); 0, L Lᵀ)`, with its constant.
+
+    Args:
+        reduction: "mean" or "sum" over the batch, or "none" for one loss for each pair.
+        group: The group of the poses, such as `SE3` or `SO3`.
+    """
 
     def forward(self, prediction: PoseGaussian, target: Tensor) -> Tensor:
-        """A ``PoseGaussian`` and poses (..., n, n) to a scalar, or to the batch shape."""
+        """Compute the negative log-likelihood of the true poses.
+
+        Args:
+            prediction: A `PoseGaussian`, as from `GaussianPoseHead`.
+            target: True poses, `(..., n, n)`. The two batch shapes broadcast.
+
+        Returns:
+            A scalar, or with `reduction="none"` a tensor of the batch shape.
+
+        Raises:
+            TypeError: If `prediction` is not a pair of poses and Cholesky factors.
+        """
         if not isinstance(prediction, tuple):
             got = type(prediction).__name__
             raise TypeError(f"GaussianPoseNLLLoss: expected a PoseGaussian, got {got}")
@@ -96,6 +159,6 @@ class GaussianPoseNLLLoss(PoseLoss):
         loss = gaussian_nll.reduced(
             widened(pose), scale_tril, target, reduction=self.reduction, group=self.group
         )
-        self._warn_of_a_stray_axis(scale_tril, target)
-        self._warn_of_a_stray_axis(pose, target)
-        return self._finished(loss, pose, target)
+        self._warn_if_all_pairs(scale_tril, target)
+        self._warn_if_all_pairs(pose, target)
+        return self._in_input_dtype(loss, pose, target)

@@ -1,4 +1,4 @@
-"""Distances between predicted and target poses. All have finite gradients everywhere."""
+"""Losses between predicted and true poses. All have finite gradients everywhere."""
 
 from typing import Any, Literal
 
@@ -17,7 +17,7 @@ from .._utils.checks import (
     widened,
     widest_dtype,
 )
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from ..groups import SE3, SO2, SO3, LieGroup
 from .module import GroupModule, checked_factor, tangent_sizes, undo_autocast
 from .precision import KeepsPrecision
@@ -26,12 +26,12 @@ Reduction = Literal["mean", "sum", "none"]
 Group = type[LieGroup]
 
 # ADD-S searches for this many points at a time, so its memory is linear in their number.
-_SEARCHED_AT_ONCE = 32
+_SEARCH_CHUNK_SIZE = 32
 
 
 def _geodesic_errors(prediction: Tensor, target: Tensor, group: Group) -> tuple[Tensor, Tensor]:
-    turn = group.minus(prediction, target)[tangent_sizes(group)[0] :]
-    return turn.norm(), (prediction[: group.dim] - target[: group.dim])[:, group.dim :].norm()
+    angle = group.minus(prediction, target)[tangent_sizes(group).translation :].norm()
+    return angle, (prediction[: group.dim] - target[: group.dim])[:, group.dim :].norm()
 
 
 def _chordal_errors(prediction: Tensor, target: Tensor, group: Group) -> tuple[Tensor, Tensor]:
@@ -44,6 +44,7 @@ _ERRORS = {"geodesic": _geodesic_errors, "chordal": _chordal_errors}
 
 @fuse("group", "group")
 def pose_loss(prediction: Tensor, target: Tensor, *, group: Group, kind: str) -> Tensor:
+    """Add the rotation and translation errors of one pair of poses."""
     return torch.add(*_ERRORS[kind](prediction, target, group))
 
 
@@ -56,29 +57,32 @@ def weighted_pose_loss(
     kind: str,
     parts: tuple[bool, ...],
 ) -> Tensor:
-    """A part that is not wanted is left out of the kernel, so it may hold NaN."""
+    """Add the weighted errors that `parts` marks. The others are not computed, so may be NaN."""
     terms = zip(weights, _ERRORS[kind](prediction, target, group), parts, strict=True)
     return sum((w * error for w, error, is_wanted in terms if is_wanted), torch.zeros(()))
 
 
 @fuse("group", "group", "group.dim", "group.dim")
 def point_matching_loss(
-    prediction: Tensor, target: Tensor, moved: Tensor, wanted: Tensor, *, group: type[LieGroup]
+    prediction: Tensor, target: Tensor, point: Tensor, match: Tensor, *, group: Group
 ) -> Tensor:
-    return (group.act(prediction, moved) - group.act(target, wanted)).norm()
+    """Measure the distance from a point under the prediction to its match under the target."""
+    return (group.act(prediction, point) - group.act(target, match)).norm()
 
 
 class PoseLoss(GroupModule):
+    """The base of the losses, which holds the reduction and checks the batch shapes."""
+
     _settings: tuple[str, ...] = ("reduction",)
     _makes_poses = False
 
-    def __init__(self, reduction: Reduction = "mean", *, group: type[LieGroup] = SE3) -> None:
+    def __init__(self, reduction: Reduction = "mean", *, group: Group = SE3) -> None:
         super().__init__(group)
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction must be 'mean', 'sum' or 'none', got {reduction!r}")
         self.reduction = reduction
 
-    def _warn_of_a_stray_axis(self, prediction: Tensor, target: Tensor) -> None:
+    def _warn_if_all_pairs(self, prediction: Tensor, target: Tensor) -> None:
         if are_known_to_be_equal(prediction.shape, target.shape):
             return
         first, second = prediction.shape[:-2], target.shape[:-2]
@@ -90,8 +94,8 @@ class PoseLoss(GroupModule):
                 "meant, expand either argument to the full batch shape."
             )
 
-    def _finished(self, loss: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
-        """In the arguments' dtype, which is only now rounded to."""
+    def _in_input_dtype(self, loss: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
+        """Round a loss, which was computed in float32 at least, to the dtype of the arguments."""
         if loss.dtype == prediction.dtype == target.dtype:
             return loss
         return loss.to(promoted_dtype([undo_autocast(prediction), target]))
@@ -107,60 +111,108 @@ class _WeightedLoss(PoseLoss):
         translation_weight: float = 1.0,
         reduction: Reduction = "mean",
         *,
-        group: type[LieGroup] = SE3,
+        group: Group = SE3,
     ) -> None:
         super().__init__(reduction, group=group)
         self.rotation_weight = checked_factor("rotation_weight", rotation_weight)
         self.translation_weight = checked_factor("translation_weight", translation_weight)
 
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
-        """Poses (..., n, n) to a scalar, or with ``reduction="none"`` to the batch shape."""
-        weights, poses = (
-            (self.rotation_weight, self.translation_weight),
-            (widened(prediction), target),
-        )
-        settings: dict[str, Any] = {
-            "reduction": self.reduction,
-            "group": self.group,
-            "kind": self._kind,
-        }
+        """Compute the loss between predicted and true poses.
+
+        Args:
+            prediction: Predicted poses, `(..., n, n)`.
+            target: True poses, `(..., n, n)`. The two batch shapes broadcast.
+
+        Returns:
+            A scalar, or with `reduction="none"` a tensor of the batch shape.
+        """
+        weights = self.rotation_weight, self.translation_weight
+        poses = widened(prediction), target
+        settings: dict[str, Any] = {"group": self.group, "kind": self._kind}
+        settings["reduction"] = self.reduction
         if isinstance(weights[0], float) and isinstance(weights[1], float) and weights == (1, 1):
             loss = pose_loss.reduced(*poses, **settings)
         else:
             parts = tuple([isinstance(weight, Tensor) or bool(weight != 0) for weight in weights])
             loss = weighted_pose_loss.reduced(*poses, *weights, parts=parts, **settings)
-        self._warn_of_a_stray_axis(prediction, target)
-        return self._finished(loss, prediction, target)
+        self._warn_if_all_pairs(prediction, target)
+        return self._in_input_dtype(loss, prediction, target)
 
 
 class GeodesicLoss(_WeightedLoss):
-    """``rotation_weight · angle + translation_weight · |t - t*|``, the angle in radians.
+    """The loss `rotation_weight · angle + translation_weight · |t - t*|`.
 
-    In Sim3 the log of the ratio of scales joins the rotation vector under one norm.
+    The angle is that of the rotation from one pose to the other. In Sim3, the log of the ratio of
+    the scales joins the rotation vector under one norm.
+
+    Args:
+        rotation_weight: The weight of the angle, which is in radians.
+        translation_weight: The weight of the distance. With zero, translations may be NaN.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss for each pair.
+        group: The group of the poses, such as `SE3` or `SO3`.
+
+    Raises:
+        ValueError: If a weight is negative or not finite, or the reduction is unknown.
+
+    Example:
+        >>> import torch
+        >>> from torchlie import SE3
+        >>> from torchlie.nn import GeodesicLoss
+        >>> shifted = SE3.exp(torch.tensor([3.0, 4, 0, 0, 0, 0]))
+        >>> GeodesicLoss(translation_weight=2.0)(shifted, SE3.identity())
+        tensor(10.)
     """
 
     _kind = "geodesic"
 
 
 class ChordalLoss(_WeightedLoss):
-    """``rotation_weight · |R - R*|² + translation_weight · |t - t*|²``, in the Frobenius norm."""
+    """The loss `rotation_weight · |R - R*|² + translation_weight · |t - t*|²`.
+
+    Args:
+        rotation_weight: The weight of the squared Frobenius norm of the rotations' difference.
+        translation_weight: The weight of the squared distance. With zero, translations may be NaN.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss for each pair.
+        group: The group of the poses, such as `SE3` or `SO3`.
+
+    Raises:
+        ValueError: If a weight is negative or not finite, or the reduction is unknown.
+    """
 
     _kind = "chordal"
 
 
 class PointMatchingLoss(KeepsPrecision, PoseLoss):
-    """ADD: the mean distance between an object's ``points`` (N, dim) under the two poses.
+    """The mean distance between an object's points under the predicted and the true pose.
 
-    ``symmetries`` are motions (S, n, n) or rotations (S, dim, dim) that leave the object looking
-    the same. The loss is then the least over ``target · symmetry``, the identity included. With
-    ``"nearest"`` it is ADD-S: each point under the target is matched with the nearest of those
-    under the prediction.
+    This is the ADD metric of Hinterstoisser et al. (2012), or ADD-S for a symmetric object.
+
+    Args:
+        points: Points in the object's frame, `(N, dim)`, in the unit of the translations.
+        symmetries: Motions `(S, n, n)` or rotations `(S, dim, dim)` that leave the object looking
+            the same. The loss is then the least over `target · symmetry`, the identity included.
+            "nearest" gives ADD-S, which matches each point under the target with the nearest of
+            those under the prediction.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss for each pair.
+        group: The group of the poses, such as `SE3` or `SO3`.
+
+    Raises:
+        ValueError: If the points are not finite and `(N, dim)`, or a symmetry is not in the group.
+
+    Example:
+        >>> import torch
+        >>> from torchlie import SE3
+        >>> from torchlie.nn import PointMatchingLoss
+        >>> shifted = SE3.exp(torch.tensor([3.0, 4, 0, 0, 0, 0]))
+        >>> PointMatchingLoss(torch.eye(3))(shifted, SE3.identity())
+        tensor(5.)
     """
 
     _settings = ("nearest", "reduction")
     _precise = ("variants",)
-    variants: Tensor  # the points under each symmetry, (1 + S, N, dim)
-    nearest = False  # also in a loss that was pickled without it
+    variants: Tensor  # This holds the points under each symmetry, (1 + S, N, dim).
+    nearest = False  # This default also serves losses that were pickled without it.
 
     def __init__(
         self,
@@ -168,16 +220,15 @@ class PointMatchingLoss(KeepsPrecision, PoseLoss):
         symmetries: Tensor | Literal["nearest"] | None = None,
         reduction: Reduction = "mean",
         *,
-        group: type[LieGroup] = SE3,
+        group: Group = SE3,
     ) -> None:
         super().__init__(reduction, group=group)
         where, dim = "PointMatchingLoss", group.dim
         Argument("points", ((dim,),)).check(where, points)
         has_values = not (points.is_meta or torch.compiler.is_compiling())
         if points.dim() != 2 or len(points) == 0 or (has_values and not points.isfinite().all()):
-            raise ValueError(
-                f"{where}: points must be finite and (N, {dim}), got {tuple(points.shape)}"
-            )
+            got = tuple(points.shape)
+            raise ValueError(f"{where}: points must be finite and (N, {dim}), got {got}")
         variants = [points[None]]
         if isinstance(symmetries, str):
             if symmetries != "nearest":
@@ -194,10 +245,18 @@ class PointMatchingLoss(KeepsPrecision, PoseLoss):
         self.register_buffer("variants", torch.cat(variants).detach())
 
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
-        """Poses (..., n, n) to a scalar, or with ``reduction="none"`` to the batch shape."""
+        """Compute the loss between predicted and true poses, such as `camera_T_object`.
+
+        Args:
+            prediction: Predicted poses, `(..., n, n)`.
+            target: True poses, `(..., n, n)`. The two batch shapes broadcast.
+
+        Returns:
+            A scalar, or with `reduction="none"` a tensor of the batch shape.
+        """
         group, points = self.group, self.variants[:1]
-        for name, pose in (("prediction", prediction), ("target", target)):
-            check_element("PointMatchingLoss", name, group, pose)
+        check_element("PointMatchingLoss", "prediction", group, prediction)
+        check_element("PointMatchingLoss", "target", group, target)
         poses = [widened(pose)[..., None, None, :, :] for pose in (prediction, target)]
         if self.nearest:
             queries = group.act(group.between(*[pose.detach() for pose in poses]), points)
@@ -206,20 +265,20 @@ class PointMatchingLoss(KeepsPrecision, PoseLoss):
         losses = sums.amin(-1) / checkable(points.shape)[-2]
         if self.reduction != "none":
             losses = losses.mean() if self.reduction == "mean" else losses.sum()
-        self._warn_of_a_stray_axis(prediction, target)
-        return self._finished(losses, prediction, target)
+        self._warn_if_all_pairs(prediction, target)
+        return self._in_input_dtype(losses, prediction, target)
 
 
 def _nearest_indices(points: Tensor, queries: Tensor) -> Tensor:
-    """For queries (..., M, dim), the index (..., M) of the nearest of ``points`` (N, dim)."""
+    """Find, for queries `(..., M, dim)`, the indices `(..., M)` of the nearest `points`."""
     # float64 keeps the digits that expanding the square cancels, and escapes autocast and TF32.
     dtype = widest_dtype(points)
     centre = points.to(dtype).mean(0)
     points, queries = points - centre, queries - centre
-    planes = torch.cat([-2 * points, points.square().sum(-1, keepdim=True)], -1).T
+    coefficients = torch.cat([-2 * points, points.square().sum(-1, keepdim=True)], -1).T
     queries = torch.nn.functional.pad(queries, (0, 1), value=1.0)
     indices = torch.empty_like(queries[..., 0], dtype=torch.int64)
-    for start in range(0, checkable(points.shape)[0], _SEARCHED_AT_ONCE):
-        some = slice(start, start + _SEARCHED_AT_ONCE)
-        indices[..., some] = (queries[..., some, :] @ planes).argmin(-1)
+    for start in range(0, checkable(points.shape)[0], _SEARCH_CHUNK_SIZE):
+        chunk = slice(start, start + _SEARCH_CHUNK_SIZE)
+        indices[..., chunk] = (queries[..., chunk, :] @ coefficients).argmin(-1)
     return indices

@@ -3,7 +3,7 @@
 import math
 import warnings
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +14,11 @@ from . import settings
 
 
 class GroupModule(nn.Module):
-    # The attributes that decide the output, beside the group: shown, stored and checked.
+    """A layer for one group, whose settings are stored in its state dict and checked on loading."""
+
+    # These attributes decide the output, with the group. They are printed, stored and checked.
     _settings: tuple[str, ...] = ()
-    # A loss's settings give no meaning to any weight, and are often changed as a run goes on.
+    # Losses set this to False and only warn of other settings, since no weight depends on theirs.
     _makes_poses = True
 
     def __init__(self, group: type[LieGroup]) -> None:
@@ -26,25 +28,27 @@ class GroupModule(nn.Module):
         self.group = group
 
     def extra_repr(self) -> str:
+        """Describe the group and the settings for `print`."""
         shown = [f"{name}={getattr(self, name)!r}" for name in self._settings]
         return ", ".join([f"group={self.group.__name__}", *shown])
 
     def _current_settings(self) -> dict[str, Any]:
         group = next(g for g in self.group.__mro__ if "_formulas" in vars(g))
         values = {"group": group.__name__} | {name: getattr(self, name) for name in self._settings}
-        # One that a user has made a tensor is theirs to store.
+        # A setting that the user has replaced by a tensor is left for the user to store.
         return {name: value for name, value in values.items() if not isinstance(value, Tensor)}
 
     def get_extra_state(self) -> Any:
+        """Encode the group and the settings as a tensor for the state dict."""
         return settings.encode(self._current_settings())
 
     def set_extra_state(self, state: Any) -> None:
-        """Nothing is set: the settings are checked before any weight is loaded."""
+        """Ignore `state`, which has been checked before any weight was loaded."""
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         key, errors = prefix + settings.KEY, args[-1]
-        if type(self).set_extra_state is GroupModule.set_extra_state:  # else a subclass's own
-            stored = state_dict.setdefault(key, None)  # format version 1 has none
+        if type(self).set_extra_state is GroupModule.set_extra_state:  # A subclass may replace it.
+            stored = state_dict.setdefault(key, None)  # Format version 1 stored no settings.
             if fault := settings.disagreement(key, stored, self._current_settings()):
                 if self._makes_poses:
                     errors.append(fault)
@@ -53,13 +57,22 @@ class GroupModule(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
-def tangent_sizes(group: type[LieGroup]) -> list[int]:
-    """Of translation, rotation and log scale. Parts that the group lacks are 0."""
+class TangentSizes(NamedTuple):
+    """The lengths of a tangent vector's parts. A part that the group lacks has length 0."""
+
+    translation: int
+    rotation: int
+    scale: int
+
+
+def tangent_sizes(group: type[LieGroup]) -> TangentSizes:
+    """Count the entries for translation, rotation and log scale in a tangent vector."""
     translation, rotation = group.dim * (group.matrix_size - group.dim), math.comb(group.dim, 2)
-    return [translation, rotation, group.dof - translation - rotation]
+    return TangentSizes(translation, rotation, group.dof - translation - rotation)
 
 
 def checked_factor(name: str, value: float) -> float:
+    """Return a scale or weight as a float, after checking that it is finite and not negative."""
     if not isinstance(value, (float, int)) and not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {type(value).__name__}")
     if not 0 <= value < math.inf:
@@ -72,13 +85,13 @@ def _is_autocasting(tensor: Tensor) -> bool:
 
 
 def undo_autocast(tensor: Tensor) -> Tensor:
-    """In float32 if autocast made it narrower: bfloat16 cannot hold a rotation to 0.1°."""
+    """Widen a tensor to float32 under autocast, since bfloat16 cannot hold a rotation to 0.1°."""
     wide = widened(tensor)
     return wide if wide is tensor or _is_autocasting(tensor) else tensor
 
 
 def exact_linear(where: str, layer: nn.Linear, features: Tensor) -> Tensor:
-    """``layer(features)``, exempt from autocast."""
+    """Apply a linear layer in the precision of its weights, even under autocast."""
     Argument("features", ((layer.in_features,),)).check(where, features)
     if not _is_autocasting(features):
         return layer(features)
@@ -87,7 +100,7 @@ def exact_linear(where: str, layer: nn.Linear, features: Tensor) -> Tensor:
 
 
 def small_linear(in_features: int, out_features: int) -> nn.Linear:
-    """Starts near zero, but not at it, so that gradients reach earlier layers at once."""
+    """Make a linear layer that starts near zero. At zero, it would pass no gradient back."""
     if not isinstance(in_features, int) or in_features < 1:
         raise ValueError(f"in_features must be a positive integer, got {in_features!r}")
     layer = nn.Linear(in_features, out_features)

@@ -1,4 +1,4 @@
-"""Geometry that a cast of the whole model must not round: it is data, and would stay rounded."""
+"""Protects a layer's geometry from casts of the whole model, which would round it for good."""
 
 import warnings
 from collections.abc import Callable
@@ -9,12 +9,13 @@ from torch import Tensor, nn
 
 from .._utils.checks import working_dtype
 
-# A millimetre, in metres: float32 rounds by less within 16 km of the origin.
-_NEGLIGIBLE = 1e-3
+# This is a millimetre, in metres. float32 rounds by less within 16 km of the origin.
+_MAX_ROUNDING_ERROR = 1e-3
 
 
 def warn_of_rounding(what: str, values: Tensor, dtype: torch.dtype) -> None:
-    if (error := _rounding_error(values, dtype)) > _NEGLIGIBLE:
+    """Warn if `dtype` rounds `values` noticeably. The message calls them `what`."""
+    if (error := _rounding_error(values, dtype)) > _MAX_ROUNDING_ERROR:
         enough = _sufficient_dtype(values, dtype)
         message = f"{dtype} rounds {what} by up to {error:.3g}. Keep this layer in {enough}."
         warnings.warn(message, stacklevel=2)
@@ -29,14 +30,14 @@ def _rounding_error(values: Tensor, dtype: torch.dtype) -> float:
 
 def _sufficient_dtype(values: Tensor, asked: torch.dtype) -> torch.dtype:
     dtype = working_dtype(asked)
-    return dtype if _rounding_error(values, dtype) <= _NEGLIGIBLE else torch.float64
+    return dtype if _rounding_error(values, dtype) <= _MAX_ROUNDING_ERROR else torch.float64
 
 
 class KeepsPrecision(nn.Module):
-    """The buffers named in ``_precise`` stay wide enough, whatever is cast or loaded.
+    """A module whose buffers named in `_precise` stay wide enough, whatever is cast or loaded.
 
-    That is float32 at least, and float64 for map coordinates. A parameter of such a name has the
-    dtype that its optimiser is to work in, so it only gets a warning.
+    They stay in float32 at least, and in float64 for map coordinates. A parameter of such a name
+    must have the dtype that its optimiser works in, so it only gets a warning.
     """
 
     _precise: tuple[str, ...] = ()
@@ -60,7 +61,7 @@ class KeepsPrecision(nn.Module):
                 self._restore(name, values.detach())
 
     def _restore(self, name: str, values: Tensor) -> None:
-        """``name`` now holds ``values``, in another dtype."""
+        """Put `values` back into `name` if its new dtype is too narrow, or else warn."""
         held = getattr(self, name)
         dtype = _sufficient_dtype(values, held.dtype)
         if name not in self._buffers or (held.is_mps and dtype == torch.float64):

@@ -1,4 +1,4 @@
-"""The rows of a parameter: picked with sparse gradients, added to, and cleared when sharded."""
+"""Operations on a parameter's rows: sparse indexing, growth, and access under sharding."""
 
 import gc
 from typing import Any
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 class _SparseRows(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, table: Tensor, positions: Tensor) -> Tensor:
-        """The rows of ``table`` (*batch, k) at ``positions`` (...) of the flattened batch."""
+        """Pick the rows of `table` `(*batch, k)` at `positions` in the flattened batch."""
         ctx.save_for_backward(positions)
         ctx.shape = table.shape
         return table.reshape(-1, table.shape[-1])[positions].clone()
@@ -22,22 +22,19 @@ class _SparseRows(torch.autograd.Function):
         for size in reversed(ctx.shape[:-1]):
             indices.insert(0, rest % size)
             rest = rest // size
-        values = grad.reshape(-1, ctx.shape[-1])
-        sparse = torch.sparse_coo_tensor(
-            torch.stack(indices), values, ctx.shape, check_invariants=False
-        )
-        return sparse, None
+        coordinates, values = torch.stack(indices), grad.reshape(-1, ctx.shape[-1])
+        return torch.sparse_coo_tensor(coordinates, values, ctx.shape, check_invariants=False), None
 
 
 def sparse_rows(table: Tensor, indices: Any) -> Tensor:
-    """``table[indices]``, with a gradient that names those rows alone."""
+    """Return `table[indices]`, with a sparse gradient that holds only those rows."""
     batch = table.shape[:-1]
     positions = torch.arange(batch.numel(), device=table.device).view(batch)[indices]
     return _SparseRows.apply(table, positions)
 
 
 def grow(parameter: nn.Parameter, rows: int) -> None:
-    """Add rows of zeros in place, so that optimisers which hold the parameter go on."""
+    """Append rows of zeros in place, so that optimisers which hold the parameter keep working."""
     before, grad = len(parameter), parameter.grad
     values, parameter.grad = _padded(parameter.detach(), rows), None
     # Only a change of dtype makes autograd forget the shape that the last graph saw.
@@ -52,15 +49,16 @@ def grow(parameter: nn.Parameter, rows: int) -> None:
 
 
 def _grow_state(optimiser: Any, parameter: Tensor, before: int, learning_rate: float) -> None:
-    """A fused optimiser would run past the end of moments that are shorter than its parameter."""
-    if isinstance(optimiser, torch.optim.LBFGS):  # whose history is of all parameters at once
+    """Pad an optimiser's state. A fused optimiser would run past the end of shorter moments."""
+    if isinstance(optimiser, torch.optim.LBFGS):  # Its history spans all parameters at once.
         optimiser.__init__(optimiser.param_groups, **optimiser.defaults)  # type: ignore[misc]
     state = optimiser.state.get(parameter, {})
     for name, value in state.items():
         has_rows = isinstance(value, Tensor) and value.dim() == parameter.dim()
+        # Adafactor's column statistics of a matrix do not grow with its rows.
         if has_rows and len(value) == before and not (name == "col_var" and value.dim() == 2):
             state[name] = _padded(value, len(parameter) - before)
-            if name == "step_size":  # Rprop's
+            if name == "step_size":  # Rprop starts each step size at the learning rate.
                 state[name][before:] = learning_rate
 
 
@@ -70,7 +68,7 @@ def _padded(tensor: Tensor, rows: int) -> Tensor:
 
 
 def _instances(kind: type) -> list[Any]:
-    """A parameter does not know who holds it, but the garbage collector does."""
+    """Find all live instances of a class and its subclasses, through the garbage collector."""
     kinds = [kind]
     for each in kinds:
         kinds += each.__subclasses__()
@@ -78,25 +76,26 @@ def _instances(kind: type) -> list[Any]:
 
 
 def is_replicated(parameter: Tensor) -> bool:
-    """Whether a DistributedDataParallel holds it, which fixes its size."""
+    """Tell whether a DistributedDataParallel holds the parameter, which fixes its size."""
     if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
         return False
-    gc.collect()  # a deleted wrapper lingers in cycles
+    gc.collect()  # A deleted wrapper lingers in reference cycles.
     wrappers = _instances(nn.parallel.DistributedDataParallel)
     return any(each is parameter for wrapper in wrappers for each in wrapper.parameters())
 
 
 def is_sharded(tensor: object) -> bool:
-    return hasattr(tensor, "full_tensor")  # a DTensor, whose module is slow to import
+    """Tell whether a tensor is a DTensor, as FSDP2 makes of parameters."""
+    return hasattr(tensor, "full_tensor")  # Importing DTensor for isinstance would be slow.
 
 
 def gathered(parameter: Any) -> Tensor:
-    """All rows. For a sharded parameter, every rank must ask."""
+    """Return all rows of a parameter. If it is sharded, every rank must call this."""
     return parameter.full_tensor() if is_sharded(parameter) else parameter
 
 
 def overwrite(parameter: Any, values: Tensor) -> None:
-    """With all rows, of which a sharded parameter takes its share."""
+    """Copy all rows into a parameter. If it is sharded, each rank takes its share."""
     if is_sharded(parameter):
         from torch.distributed.tensor import distribute_tensor
 

@@ -1,7 +1,7 @@
-"""A layer's settings travel in its state dict, and are checked when that is loaded.
+"""Stores a layer's settings in its state dict, and checks them when that is loaded.
 
-Weights mean other poses under other settings. They are stored as the bytes of their JSON in a
-float tensor, which survives whatever is done to a whole state dict: safetensors, casts, averages.
+Under other settings, the same weights would mean other poses. The settings are stored as the bytes
+of their JSON in a float tensor, which survives safetensors, casts and averages of state dicts.
 """
 
 import json
@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 
 KEY = "_extra_state"
-_LENGTH = 192  # the same for all settings, since a distributed checkpoint is loaded in place
+_LENGTH = 192  # The length is fixed, since a distributed checkpoint is loaded in place.
 
 
 def encode(settings: dict[str, Any]) -> Tensor:
+    """Write settings as a float tensor of bytes."""
     text = json.dumps(settings, default=float).ljust(_LENGTH)
     return torch.tensor([*text.encode()], dtype=torch.float32, device="cpu")
 
 
 def disagreement(key: str, stored: Any, settings: dict[str, Any]) -> str | None:
-    """What to tell a user who loads ``stored`` into a layer with these settings, if anything."""
+    """Return an error message if the `stored` settings are damaged or differ from `settings`."""
     if stored is None or getattr(stored, "is_meta", False):
         return None
     way_out = f"delete {key!r} from the state dict"

@@ -1,9 +1,9 @@
-"""Layers that take a network's twist output."""
+"""Layers that turn a network's twist output into a pose."""
 
 import torch
 from torch import Tensor
 
-from ..autograd.fuse import fuse
+from ..fusion import fuse
 from ..groups import SE3, LieGroup
 from ..groups.base import Side, checked_side
 from .module import GroupModule, checked_factor, tangent_sizes, undo_autocast
@@ -12,7 +12,8 @@ from .module import GroupModule, checked_factor, tangent_sizes, undo_autocast
 def scaled(
     twist: Tensor, translation_scale: Tensor, rotation_scale: Tensor, group: type[LieGroup]
 ) -> Tensor:
-    rho, phi, sigma = twist.split(tangent_sizes(group))
+    """Multiply the translation and rotation parts of one twist by their scales."""
+    rho, phi, sigma = twist.split(list(tangent_sizes(group)))
     return torch.cat([translation_scale * rho, rotation_scale * phi, sigma])
 
 
@@ -20,6 +21,7 @@ def scaled(
 def twist_to_pose(
     twist: Tensor, translation_scale: Tensor, rotation_scale: Tensor, *, group: type[LieGroup]
 ) -> Tensor:
+    """Compute the exponential of one scaled twist."""
     return group.exp(scaled(twist, translation_scale, rotation_scale, group))
 
 
@@ -33,6 +35,7 @@ def pose_update(
     group: type[LieGroup],
     side: Side,
 ) -> Tensor:
+    """Move one pose by a scaled twist."""
     return group.plus(pose, scaled(twist, translation_scale, rotation_scale, group), side)
 
 
@@ -56,23 +59,59 @@ class _ScaledTwist(GroupModule):
 
 
 class TwistToPose(_ScaledTwist):
-    """``exp`` of a twist, its two parts first scaled from a network's units to metres and radians.
+    """A layer that scales a network's output to lengths and radians, and applies `exp`.
 
-    Under autocast the pose is float32.
+    It has no parameters. Under autocast the pose is float32.
+
+    Args:
+        translation_scale: The length that an output of 1 stands for, such as the scene's size.
+        rotation_scale: The angle, in radians, that an output of 1 stands for.
+        group: The group of the poses, such as `SE3` or `SO3`.
+
+    Raises:
+        ValueError: If a scale is negative or not finite.
+
+    Example:
+        >>> import torch
+        >>> from torchlie import SE3
+        >>> from torchlie.nn import TwistToPose
+        >>> SE3.translation(TwistToPose(10.0)(torch.tensor([1.0, 0, 0, 0, 0, 0]))).tolist()
+        [10.0, 0.0, 0.0]
     """
 
     def forward(self, twist: Tensor) -> Tensor:
-        """(..., dof) to (..., n, n)."""
+        """Turn twists into poses.
+
+        Args:
+            twist: Twists before scaling, `(..., dof)`, translation part first.
+
+        Returns:
+            Poses, `(..., n, n)`.
+        """
         if self._scales == (1, 1):
             return self.group.exp(undo_autocast(twist))
         return twist_to_pose(undo_autocast(twist), *self._scales, group=self.group)
 
 
 class PoseUpdate(_ScaledTwist):
-    """Refines a pose by a twist, scaled as in ``TwistToPose``.
+    """A layer that refines a pose by a scaled twist: `plus(pose, twist, side)`.
 
-    For ``camera_T_object``, a twist on the right is in the object's frame and one on the left in
-    the camera's.
+    Args:
+        side: For `camera_T_object`, "right" puts the twist in the object's frame, and "left" in
+            the camera's.
+        translation_scale: The length that an output of 1 stands for, such as the scene's size.
+        rotation_scale: The angle, in radians, that an output of 1 stands for.
+        group: The group of the poses, such as `SE3` or `SO3`.
+
+    Raises:
+        ValueError: If a scale is negative or not finite, or `side` is neither of the two.
+
+    Example:
+        >>> import torch
+        >>> from torchlie import SE3
+        >>> from torchlie.nn import PoseUpdate
+        >>> PoseUpdate(rotation_scale=0.1)(SE3.random(8), torch.randn(8, 6)).shape
+        torch.Size([8, 4, 4])
     """
 
     _settings = ("side", *_ScaledTwist._settings)
@@ -89,6 +128,14 @@ class PoseUpdate(_ScaledTwist):
         self.side = checked_side(side)
 
     def forward(self, pose: Tensor, twist: Tensor) -> Tensor:
-        """Poses (..., n, n) and twists (..., dof) to poses (..., n, n)."""
+        """Apply one step of refinement.
+
+        Args:
+            pose: The current poses, `(..., n, n)`.
+            twist: Twists before scaling, `(..., dof)`, translation part first.
+
+        Returns:
+            The refined poses, `(..., n, n)`.
+        """
         twist = undo_autocast(twist)
         return pose_update(pose, twist, *self._scales, group=self.group, side=self.side)
