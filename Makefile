@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: train test lint bench theseus accuracy cubins
+.PHONY: train test lint docs pictures bench theseus accuracy cubins
 
 train: .venv/.train
 	$(BIN)/torchlie-train fit $(ARGS)
@@ -15,6 +15,14 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# To read it: python3 -m http.server --bind 127.0.0.1 --directory build/site
+docs: .venv/.docs
+	$(BIN)/python -m website.pages
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m zensical build --strict --clean
+
+pictures: .venv/.dev
+	$(BIN)/python -m website.pictures
 
 bench: .venv/.peers
 	$(BIN)/python -m benchmarks.speed $(ARGS)
@@ -43,6 +51,10 @@ cubins: .venv/.dev
 
 .venv/.dev: .venv/.train
 	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+.venv/.docs: .venv/.train
+	$(INSTALL) --editable ".[docs]"
 	touch $@
 
 # Meta's torchlie and our own first release have our import name, so they get folders of their own.

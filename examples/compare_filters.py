@@ -1,4 +1,4 @@
-"""Monte Carlo: are the filters consistent, and do they stay so when the heading is unknown?
+"""Compare the consistency of two Kalman filters by Monte Carlo, as the initial heading worsens.
 
 A consistent filter's normalised estimation error squared (NEES) averages 3, the state's size.
 Each filter's robot moves as that filter assumes, and sees no landmark for its first four seconds.
@@ -22,13 +22,13 @@ for degrees in (2, 15, 45):
         torch.manual_seed(0)
         std = torch.tensor([0.1, 0.1, math.radians(degrees)])
         run = simulate(std * torch.randn(RUNS, 3), STEPS, on_arcs=name == "invariant")
-        given = (std.square().diag(), run.controls, run.measurements, DT, mask)
+        arguments = (std.square().diag(), run.controls, run.measurements, DT, mask)
         if name == "extended":
-            means, covariances, _ = ExtendedKalmanFilter(*models)(torch.zeros(3), *given)
+            means, covariances, _ = ExtendedKalmanFilter(*models)(torch.zeros(3), *arguments)
             error = run.states - means
             error[..., 2] = (error[..., 2] + math.pi) % math.tau - math.pi
         else:
-            means, covariances, _ = InvariantKalmanFilter(*models)(SE2.identity(), *given)
+            means, covariances, _ = InvariantKalmanFilter(*models)(SE2.identity(), *arguments)
             error = SE2.minus(as_pose(run.states), means)
         nees = (error * torch.linalg.solve(covariances, error)).sum(-1)
         blind, end = nees[:, BLIND_STEPS - 1].mean(), nees[:, -1].mean()

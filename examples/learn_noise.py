@@ -24,19 +24,19 @@ ekf = ExtendedKalmanFilter(motion, sensor)
 optimiser = torch.optim.LBFGS(ekf.parameters(), max_iter=25, line_search_fn="strong_wolfe")
 
 
-def surprise() -> torch.Tensor:
+def negative_log_likelihood() -> torch.Tensor:
     optimiser.zero_grad()
     loss = -ekf(mean, cov, run.controls, run.measurements, DT).log_likelihood.mean() / 80
     loss.backward()
     return loss
 
 
-optimiser.step(surprise)
+optimiser.step(negative_log_likelihood)
 names, learned = ("speed", "turn rate", "range", "bearing"), torch.cat([motion.std, sensor.std])
 for name, std, true in zip(names, learned.tolist(), CONTROL_STD + MEASUREMENT_STD, strict=True):
     print(f"{name:<10} learned {std:.4f}, true {true:.4f} ({std / true - 1:+.1%})")
 
-# With readings only now and then, the ellipses grow and shrink.
+# With a measurement every 30 steps, the ellipses grow in between and shrink at each update.
 mask = (torch.arange(80) % 30 == 29)[:, None]
 with torch.no_grad():
     means, covariances, _ = ekf(mean, cov, run.controls, run.measurements[0], DT, mask)
@@ -46,9 +46,9 @@ axes.plot(*run.states[0, :, :2].T, color="0.4", label="true")
 axes.plot(*means[:, :2].T, color="#d95f02", label="filtered, with 3σ ellipses")
 axes.scatter(*sensor.landmarks.T, marker="*", color="black", label="landmarks")
 angles = torch.linspace(0, math.tau, 60)
-for centre, spread in zip(means[4::4, :2], covariances[4::4, :2, :2], strict=True):
-    rim = 3 * torch.linalg.cholesky(spread) @ torch.stack([angles.cos(), angles.sin()])
-    axes.plot(*(centre[:, None] + rim), color="#d95f02", linewidth=0.6)
+for centre, covariance in zip(means[4::4, :2], covariances[4::4, :2, :2], strict=True):
+    ellipse = 3 * torch.linalg.cholesky(covariance) @ torch.stack([angles.cos(), angles.sin()])
+    axes.plot(*(centre[:, None] + ellipse), color="#d95f02", linewidth=0.6)
 axes.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
 axes.legend()
 figure.savefig(output)

@@ -12,8 +12,8 @@ from torchlie import SE2
 from torchlie.optim import PoseGraph, optimize_pose_graph, read_g2o
 
 
-def laps(count: int = 400, per_lap: int = 80) -> tuple[PoseGraph, Tensor]:
-    """A robot spirals outwards, and often recognises the lap before. Also its true poses."""
+def synthetic_graph(count: int = 400, per_lap: int = 80) -> tuple[PoseGraph, Tensor]:
+    """Simulate a spiral with loop closures between laps. Returns the graph and the true poses."""
     steps = torch.arange(count)
     angles = 2 * math.pi * steps.double()[:, None] / per_lap
     truth = SE2.exp(angles * torch.tensor([0, 0, 1]))
@@ -30,7 +30,7 @@ def laps(count: int = 400, per_lap: int = 80) -> tuple[PoseGraph, Tensor]:
 
 
 torch.manual_seed(0)
-graph, truth = (read_g2o(sys.argv[1]), None) if sys.argv[1:] else laps()
+graph, truth = (read_g2o(sys.argv[1]), None) if sys.argv[1:] else synthetic_graph()
 solution = optimize_pose_graph(graph)
 print(f"{len(graph.poses):,} poses, {len(graph.edges):,} edges, cost {solution.cost:.8g}")
 

@@ -13,8 +13,8 @@ truth[:, :3, 3] = torch.tensor([0.0, 0.0, 4.0])
 
 
 def project(camera_T_world: Tensor) -> Tensor:
-    seen = SE3.act(camera_T_world[:, None], points)
-    return 500 * seen[..., :2] / seen[..., 2:]
+    in_camera = SE3.act(camera_T_world[:, None], points)
+    return 500 * in_camera[..., :2] / in_camera[..., 2:]
 
 
 def report(when: str, poses: Tensor) -> None:

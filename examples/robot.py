@@ -1,4 +1,4 @@
-"""A simulated robot among landmarks, for the two filter examples."""
+"""Simulates a wheeled robot among landmarks, for the two filter examples."""
 
 import math
 from typing import NamedTuple
@@ -21,7 +21,7 @@ class Run(NamedTuple):
 
 
 def simulate(start: Tensor, steps: int, on_arcs: bool = False) -> Run:
-    """Drive round a circle from states (B, 3): in straight steps, or on exact arcs."""
+    """Drive round a circle from the states (B, 3), by Euler steps or on exact arcs."""
     controls = torch.tensor([1.5, 0.5]).expand(steps, 2)
     state, states = start, []
     for control in controls:
@@ -34,9 +34,11 @@ def simulate(start: Tensor, steps: int, on_arcs: bool = False) -> Run:
         states.append(state)
     track = torch.stack(states, dim=1)
     x, y = (torch.tensor(LANDMARKS) - track[..., None, :2]).unbind(-1)
-    readings = torch.stack([torch.hypot(x, y), torch.atan2(y, x) - track[..., 2:]], dim=-1)
+    measurements = torch.stack([torch.hypot(x, y), torch.atan2(y, x) - track[..., 2:]], dim=-1)
     return Run(
-        track, controls, readings + torch.tensor(MEASUREMENT_STD) * torch.randn_like(readings)
+        track,
+        controls,
+        measurements + torch.tensor(MEASUREMENT_STD) * torch.randn_like(measurements),
     )
 
 

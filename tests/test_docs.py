@@ -1,16 +1,22 @@
-"""The code in the README and docs/, and every example."""
+"""The code in the README and docs/, the docstrings, the site's tools and every example."""
 
+import doctest
 import inspect
 import re
 import runpy
 import sys
+from importlib import import_module
 
 import pytest
 import torch
+import yaml
 
 import torchlie
 import torchlie_training
-from torchlie import SE3
+from torchlie import SE3, LieGroup
+from website import pages
+from website.public import public_members, public_modules, public_objects
+from website.reference import reference_pages
 
 from .helpers import ROOT, real_file
 
@@ -23,7 +29,7 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
     text = page.read_text(encoding="utf-8")
     code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     exec(compile(code, page.name, "exec"), {"__name__": "docs"})
-    for target, anchor in re.findall(r"\]\(([\w./]+)(?:#([\w-]+))?\)", text):
+    for target, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", text):
         linked = page.parent / target
         assert linked.exists()
         if anchor:
@@ -47,6 +53,108 @@ def test_every_public_name_is_in_the_reference():
     text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES[1:])
     quoted = re.findall(r"`([^`\n]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL))
     assert not {*public_names()} - {*re.findall(r"\w+", " ".join(quoted))}
+
+
+def public_callables():
+    """Each public function, class and method once, by its dotted name."""
+    found = {}
+    for module in public_modules():
+        for name, value in public_objects(module).items():
+            path = f"{module.__name__}.{name}"
+            found[path] = value
+            for member in public_members(value) if inspect.isclass(value) else ():
+                found[f"{path}.{member}"] = getattr(value, member)
+    return {
+        path: value
+        for path, value in found.items()
+        if callable(value) and not isinstance(value, property)
+    }
+
+
+def undocumented_parameters(value):
+    """The parameters that have no entry under Args, or under Attributes for a record class."""
+    if inspect.isclass(value) and issubclass(value, LieGroup | Exception | torch.autograd.Function):
+        return []  # Users do not construct these.
+    is_record = hasattr(value, "_fields") or hasattr(value, "__dataclass_fields__")
+    headings = "Args|Attributes" if is_record else "Args"
+    sections = re.findall(rf"^(?:{headings}):\n((?: .*\n|\n)*)", f"{inspect.getdoc(value)}\n", re.M)
+    entries = re.findall(r"^    \**(\w+)(?: \(.*\))?:\s+\S", "".join(sections), re.M)
+    return [name for name in inspect.signature(value).parameters if name not in {"self", *entries}]
+
+
+def test_every_public_callable_documents_its_parameters():
+    callables = public_callables()
+    assert {"torchlie.SE3.plus", "torchlie.optim.read_g2o", "torchlie.nn.PoseHead"} <= {*callables}
+    missing = {path: undocumented_parameters(value) for path, value in callables.items()}
+    assert not [f"{path}: {', '.join(names)}" for path, names in missing.items() if names]
+
+
+def test_a_parameter_counts_as_documented_only_by_its_own_entry_under_args():
+    def function(a, b, c, d, *e):
+        """Mention b.
+
+        Args:
+            a: It is like
+                c: a continuation.
+            *e: The rest.
+
+        Returns:
+            d: A result.
+        """
+
+    assert undocumented_parameters(function) == ["b", "c", "d"]
+
+
+def modules_with_doctests():
+    for package, folder in (
+        ("torchlie", ROOT / "torchlie"),
+        ("torchlie_training", ROOT / "training"),
+    ):
+        for file in sorted(folder.rglob("*.py")):
+            if ">>> " in file.read_text(encoding="utf-8"):
+                parts = file.relative_to(folder).with_suffix("").parts
+                yield ".".join([package, *parts]).removesuffix(".__init__")
+
+
+@pytest.mark.parametrize("name", [*modules_with_doctests()])
+def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # They get none of the module's variables, since a reader who copies one has none either.
+    result = doctest.testmod(
+        import_module(name), globs={}, optionflags=doctest.ELLIPSIS, verbose=False
+    )
+    assert result.attempted > 0
+    assert result.failed == 0
+
+
+def test_the_site_has_every_page_and_the_gallery_every_example():
+    navigation = str(yaml.safe_load((ROOT / "mkdocs.yml").read_text(encoding="utf-8"))["nav"])
+    assert not [page.name for page in PAGES[1:] if f"'{page.name}'" not in navigation]
+    gallery = (ROOT / "docs/examples.md").read_text(encoding="utf-8")
+    for script in (ROOT / "examples").glob("*.py"):
+        assert f"(../examples/{script.name})" in gallery
+        plots = ".savefig(" in script.read_text(encoding="utf-8")
+        assert (f"(images/examples/{script.stem}.png)" in gallery) == plots
+
+
+def test_the_generated_reference_has_forwarded_and_inherited_names():
+    reference = reference_pages()
+    assert "::: torchlie.optim.read_g2o\n" in reference["torchlie.optim.md"]
+    assert "::: torchlie.trajectory.read\n" in reference["torchlie.trajectory.md"]
+    assert '"plus"' in reference["torchlie.SE3.md"]
+
+
+def test_links_lead_to_the_sites_pages(tmp_path, monkeypatch):
+    monkeypatch.setattr(pages, "ROOT", tmp_path)
+    monkeypatch.setattr(pages, "PAGES", tmp_path / "out")
+    (tmp_path / "docs").mkdir()
+    (tmp_path / "a.py").write_text("x = 1")
+    (tmp_path / "docs/b.md").write_text("[a](../a.py) [`r`](../README.md#tasks) `f[0](x)`")
+    pages.add_markdown("docs/b.md")
+    assert (
+        tmp_path / "out/b.md"
+    ).read_text() == "[a](source/a.py.md) [`r`](index.md#tasks) `f[0](x)`"
+    assert "x = 1" in (tmp_path / "out/source/a.py.md").read_text()
 
 
 @pytest.fixture
