@@ -4,32 +4,30 @@ import logging
 import signal
 import sys
 
-from .errors import Interrupted, UsageError, is_out_of_memory, tell
+from .errors import Interrupted, UsageError, is_out_of_memory, print_message
 
-_SIGNALLED = 128  # a shell adds the signal's number to this
+_SIGNALLED = 128  # By the shells' convention, the exit status is this plus the signal's number.
 
 
 def main() -> None:
+    """Run the command, and turn a fault of the user's into one line and an exit status."""
     try:
         _run()
     except (UsageError, OSError) as error:
-        tell("error", error)
+        print_message("error", error)
         sys.exit(2)
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
-        tell(
-            "error",
-            "out of memory: use a smaller file, or lower data.batch_size, data.validation_size, "
-            "data.test_size or model.width",
-        )
+        sizes = "data.batch_size, data.validation_size, data.test_size or model.width"
+        print_message("error", f"out of memory: use a smaller file, or lower {sizes}")
         sys.exit(2)
     except Interrupted as stop:
         if str(stop):
-            tell("interrupted", stop)
+            print_message("interrupted", stop)
         sys.exit(_SIGNALLED + stop.signal)
     except KeyboardInterrupt:
-        tell("interrupted", "run the same command to start again")
+        print_message("interrupted", "run the same command to start again")
         sys.exit(_SIGNALLED + signal.SIGINT)
 
 

@@ -1,4 +1,4 @@
-"""What the command reports in one line: faults in what the user gave, and warnings."""
+"""Errors and warnings that the command reports in one line, and checks that raise them."""
 
 import math
 import os
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 
 class UsageError(ValueError):
-    pass
+    """A fault in the settings or files that the user gave. The message says how to mend it."""
 
 
 class Interrupted(Exception):
@@ -18,17 +18,19 @@ class Interrupted(Exception):
         self.signal = signal
 
 
-def tell(kind: str, message: object) -> None:
+def print_message(kind: str, message: object) -> None:
+    """Print a message of this kind, such as "error", on one line of standard error."""
     print(f"torchlie-train: {kind}:", *str(message).split(), file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:
+    """Print a warning, from only one process on each node."""
     if os.environ.get("LOCAL_RANK", "0") == "0":
-        tell("warning", message)
+        print_message("warning", message)
 
 
-def some_of(names: Sequence[str]) -> str:
-    """The first few, for a message."""
+def first_few(names: Sequence[str]) -> str:
+    """List the first three names for a message, and count the rest."""
     return ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)
 
 
@@ -41,7 +43,10 @@ def require_range(low: float, high: float = math.inf, /, **settings: float) -> N
 
 
 def require_memory(size: int, what: str, advice: str) -> None:
-    """Refuse ``size`` bytes that can never fit: the system might grant them, and kill us later."""
+    """Refuse an allocation of ``size`` bytes that exceeds the machine's memory.
+
+    A system that overcommits memory would grant it, and kill the process later.
+    """
     if not hasattr(os, "sysconf"):  # Windows, which grants only what it has
         return
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
@@ -52,6 +57,6 @@ def require_memory(size: int, what: str, advice: str) -> None:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """On the CPU, torch raises a plain RuntimeError."""
+    """Tell whether an allocation failed. On the CPU, torch raises a plain RuntimeError."""
     signs = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
     return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)

@@ -265,7 +265,7 @@ def test_predict_replaces_only_its_own_files(train, refusal):
 
 _UNDER_A_CAP = """
 import resource, sys
-import torchlie_training.cli
+import torchlie_training.cli.application
 from torchlie_training.__main__ import main
 
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()

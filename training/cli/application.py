@@ -1,4 +1,4 @@
-"""From the command line to a command with its model, data and trainer, on LightningCLI."""
+"""Builds a command with its model, data and trainer from the command line, using LightningCLI."""
 
 import argparse
 import warnings
@@ -15,11 +15,11 @@ from ..runs.data_module import PoseData
 from ..runs.lightning_module import PoseRegression
 from ..runs.trainer import DEFAULTS, check_trainer, overrides
 from . import settings
-from .commands import COMMANDS
+from .commands import COMMANDS, Fit
 from .parser import Parser
 
 _ABOUT = {name: command.about for name, command in COMMANDS.items()}
-# Lightning's warnings that do not apply here, or that we give in our own words.
+# These warnings of Lightning's do not apply here, or we give them in our own words.
 _NOISE = (
     ".*LeafSpec|.*smaller than the logging interval|.*dataloader is not resumable"
     "|.*callbacks used to create the checkpoint"
@@ -27,6 +27,8 @@ _NOISE = (
 
 
 class TrainingCLI(LightningCLI):
+    """The ``torchlie-train`` application. Constructing it parses ``sys.argv`` and runs it."""
+
     model: PoseRegression
     datamodule: PoseData
 
@@ -51,10 +53,12 @@ class TrainingCLI(LightningCLI):
 
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
+        """Name each command, with the arguments of the Trainer's method that get no flag."""
         inherited = LightningCLI.subcommands()
         return {name: inherited[name] | {"weights_only", "ckpt_path"} for name in COMMANDS}
 
     def setup_parser(self, *args: Any, **kwargs: Any) -> None:
+        """Add our own flags and descriptions to Lightning's parser."""
         super().setup_parser(*args, **kwargs)
         cast(Parser, self.parser).describe_commands(_ABOUT)
         for command, flag, about in (
@@ -62,7 +66,7 @@ class TrainingCLI(LightningCLI):
             ("fit", "--init_from", "A checkpoint whose weights to fine-tune, in a new run."),
             ("test", "--ckpt_path", "The checkpoint to test."),
             ("predict", "--ckpt_path", "The checkpoint to predict with."),
-            # So that they take the config.yaml of a run that was fine-tuned.
+            # These let both commands accept the config.yaml of a run that was fine-tuned.
             ("test", "--init_from", argparse.SUPPRESS),
             ("predict", "--init_from", argparse.SUPPRESS),
             ("predict", "--output", "The .npz to write. By default, one in a new run folder."),
@@ -77,7 +81,7 @@ class TrainingCLI(LightningCLI):
         )
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        """A checkpoint's settings become the defaults, so the command line still overrides."""
+        """Parse the command line, with a checkpoint's settings as the defaults."""
         try:
             super().parse_arguments(parser, args)
         except UnicodeDecodeError as error:
@@ -99,18 +103,20 @@ class TrainingCLI(LightningCLI):
         require_range(0, 2**32, seed_everything=self.settings.seed_everything)
 
     def _parse_ckpt_path(self) -> None:
-        """Already done by ``parse_arguments``."""
+        """Do nothing, since ``parse_arguments`` has read the checkpoint."""
 
     def instantiate_classes(self) -> None:
+        """Build the model, data and trainer, and report a bad setting in one line."""
         try:
             super().instantiate_classes()
         except (ValueError, TypeError, MisconfigurationException, argparse.ArgumentError) as error:
             raise UsageError(str(error)) from None
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        """Build the command, and then a trainer with the callbacks that it needs."""
         kind = COMMANDS[str(self.subcommand)]
         self.command = command = kind(self.settings, self.model, self.datamodule, self.checkpoint)
-        self.checkpoint = None  # so that the command can free it
+        self.checkpoint = None  # The command can then free it.
         given = self._get(self.config_init, "trainer")
         kwargs |= overrides(given, command.callbacks(), saves=command.saves)
         command.trainer = super().instantiate_trainer(**kwargs)
@@ -119,8 +125,9 @@ class TrainingCLI(LightningCLI):
         return command.trainer
 
     def _run_subcommand(self, subcommand: str) -> None:
-        config = cast(Parser, self._parser(subcommand)).dump_exactly(self.settings)
+        if isinstance(self.command, Fit):
+            self.command.config = cast(Parser, self._parser(subcommand)).dump_exactly(self.settings)
         try:
-            self.command.run(config, **self._prepare_subcommand_kwargs(subcommand))
-        except MisconfigurationException as error:  # of settings that depend on the data's size
+            self.command.run(**self._prepare_subcommand_kwargs(subcommand))
+        except MisconfigurationException as error:  # Some settings depend on the data's size.
             raise UsageError(str(error)) from None

@@ -1,4 +1,4 @@
-"""Giving the model its data and its network, new or from a checkpoint, and checking they fit."""
+"""Gives the model its data and a new or restored network, and checks that they are compatible."""
 
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..tasks.splits import Provenance
 
 
 def choose_task(data: PoseData, command: str, checkpoint: dict[str, Any] | None) -> None:
+    """Set ``data.task`` from the settings, and from the checkpoint's task if there is one."""
     settings = data.settings
     path = settings["path"] or (settings["test_path"] if command == "test" else None)
     data.task = tasks.choose(settings, path, checkpoint[KEY]["task"] if checkpoint else None)
@@ -30,48 +31,50 @@ def assemble(
     resumes: bool,
     double: bool,
 ) -> None:
-    """A ``fit`` that has a checkpoint and does not resume it fine-tunes it."""
+    """Load the data, and build the model's network or restore it from the checkpoint.
+
+    A ``fit`` that has a checkpoint and does not resume it fine-tunes it. ``double`` asks for
+    weights in float64.
+    """
     model.data, task = data, data.task
     if model.architecture.backbone is not None and not task.takes_images:
         raise UsageError("model.backbone is for images, and this data has none")
     if data.settings["test_list"] and "test_list" not in task.uses:
         raise UsageError("data.test_list names images in the folder that --data.path gives")
     if checkpoint is None:
-        _start(model, data)
+        _assemble_new(model, data)
         return
     record = checkpoint[KEY]
     model.network = network = restore_network(checkpoint, model.architecture, double=double)
-    task.serve(network)
-    if task.takes_images and data.settings["image_size"] != network.feature_shape[0]:
-        raise UsageError(
-            f"the checkpoint has data.image_size {network.feature_shape[0]}: keep that"
-        )
+    task.match_network(network)
+    if task.takes_images and data.settings["image_size"] != (size := network.feature_shape[0]):
+        raise UsageError(f"the checkpoint has data.image_size {size}: keep that")
     if command == "fit" and task.takes_images and task.name != record["task"]:
         raise UsageError(f"this checkpoint knows only the {record['task']}: train a new model")
     data.load(command, record["config"]["data"], stored_provenance(checkpoint), resumes=resumes)
-    _require_fit(network, data)
+    _require_compatible(network, data)
     if command != "fit" or resumes:
         model.history = list(record["history"])
     elif data.training is not None:
         network.adapt_to(data.training)
 
 
-def _start(model: PoseRegression, data: PoseData) -> None:
-    """A scene is drawn to suit its network, and a network is made to suit a file."""
+def _assemble_new(model: PoseRegression, data: PoseData) -> None:
+    """Build a new network: before the data for a scene, and after it for a file."""
     task = data.task
     if isinstance(task, Scene):
         model.network = task.network(model.architecture, task.feature_shape, SE3)
-        task.serve(model.network)
+        task.match_network(model.network)
     data.load("fit", None, Provenance(), resumes=False)
     if (training := data.training) is not None:
         assert training.poses is not None
         group = SO3 if training.poses.rotations_only else SE3
         model.network = task.network(model.architecture, training.feature_shape, group)
         model.network.normalise_to(training)
-        _require_fit(model.network, data)
+        _require_compatible(model.network, data)
 
 
-def _require_fit(network: PoseNetwork, data: PoseData) -> None:
+def _require_compatible(network: PoseNetwork, data: PoseData) -> None:
     for table in data.tables():
         _require_features(network, table)
         if table.poses is None or table.poses.rotations_only == (network.group is SO3):

@@ -1,4 +1,4 @@
-"""What ``fit``, ``test`` and ``predict`` do, once their settings are parsed."""
+"""The commands ``fit``, ``test`` and ``predict``, which run once their settings are parsed."""
 
 import shlex
 import signal
@@ -26,7 +26,7 @@ from .assembly import assemble, choose_task
 
 
 class Command:
-    """``given`` are the parsed settings, and ``checkpoint`` the one that they name."""
+    """A subcommand. ``given`` are the parsed settings, and ``checkpoint`` the one they name."""
 
     name: str
     about: str
@@ -41,10 +41,11 @@ class Command:
         choose_task(data, self.name, checkpoint)
 
     def callbacks(self) -> list[Callback]:
+        """Return the callbacks that this command adds to the trainer."""
         return []
 
-    def run(self, config: str, **arguments: Any) -> None:
-        """``config`` is the settings as YAML, and ``arguments`` are for the Trainer's method."""
+    def run(self, **arguments: Any) -> None:
+        """Carry out the command. ``arguments`` are passed to the Trainer's method."""
         raise NotImplementedError
 
     def _assemble(self) -> None:
@@ -59,7 +60,7 @@ class Command:
     def _new_folder(self) -> Path:
         root = Path(self.given.trainer.default_root_dir or ".").expanduser()
         if not self.trainer.is_global_zero:
-            return root  # where nothing will be written
+            return root  # Only rank 0 writes anything.
         return folders.new_folder(root, self.name)
 
     def _results(self) -> Results:
@@ -69,7 +70,10 @@ class Command:
 
 
 class Fit(Command):
+    """The command that trains, resumes or fine-tunes a model."""
+
     name, about = "fit", "Train a model, then test its best checkpoint."
+    config: str  # The settings as YAML, for the run's folder.
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -79,15 +83,17 @@ class Fit(Command):
         self.model.schedule = Schedule(Position(**stored))
 
     def callbacks(self) -> list[Callback]:
+        """Return the callbacks that schedule, stop and save the run."""
         return [self.model.schedule, self.stopper] + [self.saver] * self.saves
 
-    def run(self, config: str, **arguments: Any) -> None:
-        folder, trainer = self._prepare(config), self.trainer
-        self.checkpoint = None  # Lightning reads its own copy
+    def run(self, **arguments: Any) -> None:
+        """Train, then test the best checkpoint and write its report."""
+        folder, trainer = self._prepare(), self.trainer
+        self.checkpoint = None  # Lightning reads its own copy.
         self._train(ckpt_path=self.given.ckpt_path or None, **arguments)
         has_best = trainer.is_global_zero and self.saves and self.saver.best.exists()
         best = read_checkpoint(self.saver.best)["state_dict"] if has_best else None
-        if (best := trainer.strategy.broadcast(best)) is not None:  # other nodes lack the file
+        if (best := trainer.strategy.broadcast(best)) is not None:  # Other nodes lack the file.
             self.model.load_state_dict(best)
         trainer.test(**arguments, verbose=False)
         if trainer.is_global_zero and self.model.results is not None:
@@ -95,8 +101,8 @@ class Fit(Command):
         if trainer.is_global_zero and not self.model.schedule.is_finished:
             print(f"Stopped at step {trainer.global_step}: {self._how_to_resume()}")
 
-    def _prepare(self, config: str) -> Path:
-        """The model, the data and the run's folder."""
+    def _prepare(self) -> Path:
+        """Assemble the model and the data, and set up and return the run's folder."""
         path, trainer = self.given.ckpt_path, self.trainer
         resumed = self.checkpoint if self.resumes else None
         if resumed:
@@ -111,9 +117,9 @@ class Fit(Command):
             device = trainer.strategy.root_device
             backend = active_backend(torch.empty(0, device=device))
             print(f"Training on {device} with the {backend} back end, in {folder}", flush=True)
-            folders.write_config(folder, config)
+            folders.write_yaml(folder, "config", self.config)
             if self.saver.record["backbone"]:
-                self.backbone_config = folders.write_backbone(folder, config)
+                self.backbone_config = folders.write_backbone(folder, self.config)
             if resumed:
                 settings.warn_of_missing_classes(resumed[KEY], self.given)
             if resumed and self.saves:
@@ -121,6 +127,7 @@ class Fit(Command):
         return folder
 
     def _record(self, resumed: dict[str, Any] | None) -> dict[str, Any]:
+        """Return the fields of the checkpoint's record that stay fixed during this command."""
         network = self.model.network
         record = {
             "config": settings.stored_config(self.given, self.data.seed),
@@ -140,7 +147,7 @@ class Fit(Command):
         try:
             self.trainer.fit(**arguments)
         except SystemExit as error:
-            if not isinstance(error.__context__, KeyboardInterrupt):  # as Lightning passes it on
+            if not isinstance(error.__context__, KeyboardInterrupt):  # Lightning wraps Ctrl-C.
                 raise
             self.stopper.received = signal.SIGINT
         if self.stopper.received:
@@ -148,34 +155,35 @@ class Fit(Command):
             raise Interrupted(message, self.stopper.received)
 
     def _how_to_resume(self) -> str:
-        if self.saves and self.saver.last.exists():
-            path = shlex.quote(str(self.saver.last))
-            # A checkpoint names its backbone, but only a config may import it.
-            config = (
-                f"--config {shlex.quote(str(self.backbone_config))} "
-                if self.saver.record["backbone"]
-                else ""
-            )
-            return f"resume with torchlie-train fit {config}--ckpt_path {path}"
-        return "there is no new checkpoint to resume from, so run the same command again"
+        if not (self.saves and self.saver.last.exists()):
+            return "there is no new checkpoint to resume from, so run the same command again"
+        flags = ["--ckpt_path", str(self.saver.last)]
+        if self.saver.record["backbone"]:  # A checkpoint names it, but only a config may import it.
+            flags = ["--config", str(self.backbone_config), *flags]
+        return f"resume with torchlie-train fit {shlex.join(flags)}"
 
 
 class Test(Command):
+    """The command that scores a checkpoint."""
+
     name, about = "test", "Score a checkpoint on samples that it has not seen."
 
-    def run(self, config: str, **arguments: Any) -> None:
+    def run(self, **arguments: Any) -> None:
+        """Score the test rows, and write the report in a new folder."""
         self._assemble()
-        arguments["verbose"] = False
-        self.trainer.test(**arguments)
+        self.trainer.test(**arguments | {"verbose": False})
         if self.trainer.is_global_zero:
             results = self._results()
             outputs.write_report(self._new_folder(), self.model, results)
 
 
 class Predict(Command):
+    """The command that applies a checkpoint to new samples."""
+
     name, about = "predict", "Write a checkpoint's poses for a folder of images or an .npz."
 
-    def run(self, config: str, **arguments: Any) -> None:
+    def run(self, **arguments: Any) -> None:
+        """Check that the output may be written, then predict and write the poses."""
         output = self.given.output and Path(self.given.output).expanduser()
         if output and self.trainer.is_global_zero:
             inputs = [self.given.ckpt_path, *(self.data.settings[name] for name in PATHS)]
@@ -184,9 +192,8 @@ class Predict(Command):
         self.trainer.predict(**arguments)
         if self.trainer.is_global_zero:
             results = self._results()
-            outputs.write_predictions(
-                output or self._new_folder() / "predictions.npz", self.data, results
-            )
+            output = output or self._new_folder() / "predictions.npz"
+            outputs.write_predictions(output, self.data, results)
 
 
 COMMANDS: dict[str, type[Command]] = {command.name: command for command in (Fit, Test, Predict)}

@@ -44,7 +44,7 @@ _CLASS_SETTINGS = {name for name, setting in _TRAINER.items() if _admits_class(s
 
 
 def _is_plain(name: str, value: Any) -> bool:
-    """Whether the parser takes it as data. Where it admits a class, it imports any other text."""
+    """Tell whether the parser takes a trainer setting as data, and not as a class to import."""
     if name not in _CLASS_SETTINGS:
         return not isinstance(value, timedelta)
     registered = {"accelerator": AcceleratorRegistry, "strategy": StrategyRegistry}
@@ -59,7 +59,7 @@ def _inheritable(trainer: dict[str, Any]) -> dict[str, Any]:
 
 
 def stored_config(settings: Any, seed: int) -> dict[str, Any]:
-    """The parsed ``settings`` as a checkpoint keeps them."""
+    """Convert the parsed ``settings`` to the plain values that a checkpoint keeps."""
     config = {name: settings[name].as_dict() for name in ("model", "data", "trainer")}
     for name in PATHS:
         if path := config["data"][name]:
@@ -74,7 +74,7 @@ def stored_config(settings: Any, seed: int) -> dict[str, Any]:
 
 
 def stored_classes(settings: Any) -> dict[str, list[str]]:
-    """The names of the classes that the trainer was given, by setting."""
+    """Return the names of the classes that the trainer was given, by setting."""
     classes = {}
     for name in sorted(_CLASS_SETTINGS):
         value = settings.trainer.get(name)
@@ -85,35 +85,36 @@ def stored_classes(settings: Any) -> dict[str, list[str]]:
 
 
 def stored_backbone(settings: Any) -> str | None:
+    """Return the backbone's class path and arguments as JSON, or None without one."""
     backbone = settings.model.get("backbone")
     return backbone and json.dumps(backbone.as_dict(), default=str, sort_keys=True)
 
 
 def warn_of_another_backbone(old: dict[str, Any], settings: Any) -> None:
-    """Weights that fit do not show that it computes the same."""
+    """Warn if the backbone's settings have changed, since its weights may load all the same."""
     given = stored_backbone(settings)
     if given and old["backbone"] and given != old["backbone"]:
         warn(f"model.backbone is {given}, but the checkpoint was trained with {old['backbone']}")
 
 
-def _known(kind: type, values: dict[str, Any]) -> dict[str, Any]:
-    """Only plain settings: a checkpoint must not get the parser to import a backbone."""
+def _accepted_by(kind: type, values: dict[str, Any]) -> dict[str, Any]:
+    """Keep the arguments of ``kind``, but for the backbone, which a checkpoint must not import."""
     names = inspect.signature(kind).parameters.keys() - {"backbone"}
     return {name: value for name, value in values.items() if name in names}
 
 
 def inherited(command: str, checkpoint: dict[str, Any], path: str) -> dict[str, Any]:
-    """The defaults that the checkpoint at ``path`` sets for a command."""
+    """Return the defaults that the checkpoint at ``path`` sets for a command."""
     config = checkpoint[KEY]["config"]
     trainer = {"precision": "64-true"} if is_double(checkpoint) else {}
     if command == "fit":
         trainer = config["trainer"]
-        if checkpoint[KEY].get("migrated_from") == 1:  # it kept the others only in config.yaml
+        if checkpoint[KEY].get("migrated_from") == 1:  # It kept the others only in config.yaml.
             started = written_config(Path(path).resolve().parent.parent) or {}
             trainer = started.get("trainer", {}) | trainer
     sections = {
-        "model": _known(PoseRegression, config["model"]),
-        "data": _known(PoseData, config["data"]),
+        "model": _accepted_by(PoseRegression, config["model"]),
+        "data": _accepted_by(PoseData, config["data"]),
         "trainer": _inheritable(trainer),
     }
     defaults = {f"{s}.{name}": v for s, values in sections.items() for name, v in values.items()}
@@ -123,7 +124,7 @@ def inherited(command: str, checkpoint: dict[str, Any], path: str) -> dict[str, 
 
 
 def architecture_of(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The only defaults that fine-tuning inherits."""
+    """Return the settings of the architecture, which are all that fine-tuning inherits."""
     config = checkpoint[KEY]["config"]
     model = {f"model.{name}": config["model"][name] for name in ARCHITECTURE}
     return model | {f"data.{name}": config["data"][name] for name in ("scene", "image_size")}
@@ -151,6 +152,7 @@ def check_resumed(old: dict[str, Any], settings: Any, task: Task) -> None:
 
 
 def warn_of_missing_classes(old: dict[str, Any], settings: Any) -> None:
+    """Warn of callbacks and other classes that the resumed run had and was not given again."""
     classes = stored_classes(settings)
     for name, paths in old["classes"].items():
         if missing := [path for path in paths if path not in classes.get(name, ())]:
@@ -161,12 +163,10 @@ def warn_of_missing_classes(old: dict[str, Any], settings: Any) -> None:
 
 
 def scores_alike(old: dict[str, Any], new: dict[str, Any]) -> bool:
-    """Whether the validations of these two records can be compared."""
+    """Tell whether the validation scores of two checkpoint records can be compared."""
     if old["validation_fingerprint"] not in ("", new["validation_fingerprint"]):
         return False
-    if bool(old["config"]["data"]["validation_path"]) != bool(
-        new["config"]["data"]["validation_path"]
-    ):
+    if len({bool(record["config"]["data"]["validation_path"]) for record in (old, new)}) > 1:
         return False
     return all(
         old["config"][section].get(name) == new["config"][section].get(name)

@@ -1,4 +1,4 @@
-"""Samples, from users' files or made up. Nothing here knows a task or a network."""
+"""Samples from users' files or synthetic scenes. Nothing here knows a task or a network."""
 
 from torchlie._utils.old_names import forwarding_getattr
 

@@ -1,10 +1,10 @@
-"""The user's own data, from an .npz file. Nothing is ever unpickled."""
+"""Reads the user's own data from an .npz file. Nothing is ever unpickled."""
 
 import lzma
 import math
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from tokenize import TokenError
 from typing import IO, NamedTuple
@@ -26,7 +26,7 @@ _CHECKED_AT_ONCE = 2**20
 
 
 class Layout(NamedTuple):
-    """Where a file keeps what. The fields are settings of ``PoseData``."""
+    """The names of a file's arrays, and its quaternion order. These are ``PoseData`` settings."""
 
     features_key: str
     poses_key: str
@@ -45,7 +45,7 @@ class _Header(NamedTuple):
 
 
 def read_table(path: str, layout: Layout, *, needs_poses: bool = True) -> Table:
-    """All of a file's rows, checked."""
+    """Read and check all the features of a file, and its poses if they are needed."""
     name = layout.features_key
     features = _read_array(path, name, "features_key")
     if features.ndim < 2 or features.size == 0:
@@ -59,16 +59,14 @@ def read_table(path: str, layout: Layout, *, needs_poses: bool = True) -> Table:
 
 
 def read_images(path: str, layout: Layout, size: int, *, needs_poses: bool) -> Table:
-    """All of a file's images, resized one at a time. ``layout.features_key`` names them."""
+    """Read the images that ``layout.features_key`` names, resizing them one at a time."""
     store = ImageStore(size)
     with _opened(path, layout.features_key, "images_key") as (member, header):
         count, *shape = header.shape or (0,)
         if len(shape) not in (2, 3) or header.bytes == 0:
             raise ValueError(f"it must have shape (N, H, W) or (N, H, W, C), got {header.shape}")
         chunks = (member.read(header.bytes // count) for _ in range(count))
-        arrays: Iterable[np.ndarray] = (
-            np.frombuffer(c, header.dtype).reshape(shape) for c in chunks
-        )
+        arrays = (np.frombuffer(chunk, header.dtype).reshape(shape) for chunk in chunks)
         for array in _whole(member, header) if header.is_fortran else arrays:
             image = from_array(array)
             store.append(resized(image, size), digest(image.tobytes()))
@@ -87,7 +85,7 @@ def _read_poses(path: str, layout: Layout, count: int) -> StoredPoses:
         return array
 
     array, translations = read(layout.poses_key, "poses_key"), None
-    if array.ndim == 2:  # the check of matrices has its own word for NaN
+    if array.ndim == 2:  # Matrices are checked for NaN by ``StoredPoses.check``.
         _require_finite(path, layout.poses_key, array)
     if name := layout.translations_key:
         translations = read(name, "translations_key")
@@ -120,12 +118,12 @@ def _require_finite(path: str, name: str, array: np.ndarray) -> None:
 
 
 def is_archive(path: str) -> bool:
-    """Or meant to be one."""
+    """Tell whether a file is a zip archive, or is named like a NumPy file."""
     return path.lower().endswith((".npz", ".npy")) or zipfile.is_zipfile(path)
 
 
 def array_names(path: str) -> list[str]:
-    """None, if the file cannot be read: its reader will say why."""
+    """List a file's arrays. An unreadable file has none, and its reader will say why."""
     with suppress(*_UNREADABLE), zipfile.ZipFile(path) as archive:
         return [name.removesuffix(".npy") for name in archive.namelist()]
     return []
@@ -144,7 +142,7 @@ def _whole(member: IO[bytes], header: _Header) -> np.ndarray:
 
 @contextmanager
 def _opened(path: str, name: str, setting: str) -> Iterator[tuple[IO[bytes], _Header]]:
-    """An array's file, just after its header. Faults while it is read get its name."""
+    """Open an array just after its header, and add its name to any error in reading it."""
     try:
         with open(path, "rb") as file:
             if not zipfile.is_zipfile(file):
@@ -168,7 +166,7 @@ def _opened(path: str, name: str, setting: str) -> Iterator[tuple[IO[bytes], _He
 
 
 def _checked_header(member: IO[bytes], name: str, stored: int) -> _Header:
-    """Before NumPy allocates whatever the header declares."""
+    """Read and check an array's header, before NumPy allocates whatever it declares."""
     is_first_version = npy.read_magic(member) == (1, 0)
     read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = header = _Header(*read(member))

@@ -18,17 +18,18 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from ..errors import UsageError, some_of
+from ..errors import UsageError, first_few
 
 if TYPE_CHECKING:
     from PIL import Image
 
 _FILES_AT_ONCE = 16
-_MOST_WORKERS = 8
+_MAX_WORKERS = 8
 _DIGEST_BYTES = 16
 
 
 def digest(content: bytes) -> bytes:
+    """Return the first 16 bytes of a SHA-256 hash."""
     return hashlib.sha256(content).digest()[:_DIGEST_BYTES]
 
 
@@ -47,14 +48,16 @@ class ImageStore:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape (N, size, size, 3) of the images stored so far."""
         return len(self._digests) // _DIGEST_BYTES, self._size, self._size, 3
 
     @property
     def digests(self) -> np.ndarray:
-        """Of the originals, (N, 16): resized pixels depend on the version of the decoder."""
+        """The hashes (N, 16) of the originals, since resized pixels depend on the decoder."""
         return np.frombuffer(self._digests, np.uint8).reshape(-1, _DIGEST_BYTES)
 
     def append(self, pixels: bytes, original: bytes) -> None:
+        """Store a resized image, with the hash of its original."""
         try:
             while pixels:
                 pixels = pixels[self._file.write(pixels) :]
@@ -74,10 +77,10 @@ class ImageStore:
 
 
 def resized(image: Image.Image, size: int) -> bytes:
-    """As RGB, squeezed into a square, and over white where it is transparent."""
+    """Return the RGB bytes of an image squeezed into a square, over white where transparent."""
     from PIL import Image
 
-    if image.mode.startswith("I"):  # 16 bits of grey, which convert would clip
+    if image.mode.startswith("I"):  # ``convert`` would clip 16 bits of grey.
         image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
@@ -85,7 +88,7 @@ def resized(image: Image.Image, size: int) -> bytes:
 
 
 def from_array(array: np.ndarray) -> Image.Image:
-    """(H, W), (H, W, C) or (C, H, W): grey or RGB, with or without alpha."""
+    """Convert an array (H, W), (H, W, C) or (C, H, W), grey or RGB with optional alpha."""
     from PIL import Image
 
     array = np.atleast_3d(array)
@@ -105,7 +108,7 @@ def from_array(array: np.ndarray) -> Image.Image:
 
 
 class _Files(Dataset):
-    """For each of a few files its pixels and digest, or else what is wrong with it."""
+    """A dataset that gives each image file's resized pixels and hash, or else an error message."""
 
     def __init__(self, paths: Sequence[str], size: int) -> None:
         self.paths, self.size = paths, size
@@ -121,24 +124,25 @@ class _Files(Dataset):
             content = Path(path).read_bytes()
             # EXIF's orientation is not applied: COLMAP's poses are those of the stored pixels.
             with Image.open(io.BytesIO(content), formats=("JPEG", "PNG")) as image:
-                image.draft("RGB", (4 * self.size, 4 * self.size))  # a JPEG decodes faster small
+                image.draft("RGB", (4 * self.size, 4 * self.size))  # A small JPEG decodes faster.
                 return resized(image, self.size), digest(content)
         except UnidentifiedImageError:
             return f"{path} (not a JPEG or PNG)"
-        except Exception as error:  # a damaged file can fail in any way
+        except Exception as error:  # A damaged file can fail in any way.
             return f"{path} ({getattr(error, 'strerror', None) or error})"
 
 
 def load_images(paths: Sequence[str], size: int, workers: int | None) -> ImageStore:
+    """Decode and resize image files in ``workers`` processes, and name any that are damaged."""
     if workers is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        workers = min(cores or 1, _MOST_WORKERS, len(paths) // (2 * _FILES_AT_ONCE))
+        workers = min(cores or 1, _MAX_WORKERS, len(paths) // (2 * _FILES_AT_ONCE))
     loader = DataLoader(
         _Files(paths, size),
         _FILES_AT_ONCE,
         num_workers=workers,
         collate_fn=list,
-        generator=torch.Generator(),  # or it would draw from the one that makes the weights
+        generator=torch.Generator(),  # The global generator must be left for the weights.
     )
     store, faults = ImageStore(size), []
     for loaded in (loaded for batch in loader for loaded in batch):
@@ -148,7 +152,7 @@ def load_images(paths: Sequence[str], size: int, workers: int | None) -> ImageSt
             store.append(*loaded)
     if faults:
         raise UsageError(
-            f"cannot read {len(faults)} of {len(paths)} images: {some_of(faults)}: replace them, "
+            f"cannot read {len(faults)} of {len(paths)} images: {first_few(faults)}: replace them, "
             "or move them away to go on without"
         )
     return store

@@ -1,4 +1,4 @@
-"""The forms that poses take in a user's file, and how to convert those that are refused."""
+"""Checks and converts the forms that poses take in a user's file."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -38,15 +38,16 @@ class StoredPoses:
     array: np.ndarray  # (N, ...), each row in one of the shapes of _POSES or _ROTATIONS
     translations: np.ndarray | None  # (N, 3), beside an array of rotations
     order: Order | None
-    drop_translations: bool = False  # for a model of rotations alone
+    drop_translations: bool = False  # This is set for a model of rotations alone.
 
     @property
     def rotations_only(self) -> bool:
+        """Whether ``matrices`` gives rotations without translations."""
         lacks_them = self.array.shape[1:] in _ROTATIONS and self.translations is None
         return lacks_them or self.drop_translations
 
     def matrices(self, rows: np.ndarray) -> Tensor:
-        """Projected on to the group, in float64: (n, 4, 4), or for rotations alone (n, 3, 3)."""
+        """Return these rows projected on to the group, in float64: (n, 4, 4) or (n, 3, 3)."""
         values = _float64(self.array[rows])
         if values.dim() == 3:
             poses = (SO3 if values.shape[1:] == (3, 3) else SE3).project(values)
@@ -61,7 +62,7 @@ class StoredPoses:
         return poses[:, :3, :3] if self.drop_translations else poses
 
     def numbers(self, rows: np.ndarray) -> np.ndarray:
-        """What defines these rows, (n, k) in float64, with a quaternion's w moved to the end."""
+        """Return these rows' stored numbers, (n, k) in float64, with a quaternion's w last."""
         values = self.array[rows].reshape(len(rows), -1)
         if self.array.ndim == 2 and self.order == "wxyz":
             values[:, -4:] = np.roll(values[:, -4:], -1, axis=1)
@@ -124,14 +125,17 @@ class StoredPoses:
 
 
 def _quaternion_comes_first(array: np.ndarray) -> bool:
-    """By which end of (N, 7) has length 1. In a small motion, w and the translation nearly do."""
+    """Tell whether the unit quaternions of an array (N, 7) are in its first four columns.
+
+    In a small motion, w and a translation also have nearly unit length, so both ends are compared.
+    """
     first, last = (
         abs(np.einsum("ij,ij->i", end, end, dtype=float, casting="unsafe") ** 0.5 - 1).max()
         for end in (array[:, :4], array[:, 3:])
     )
     if last > ROUNDING_TOLERANCE:
         return bool(first <= ROUNDING_TOLERANCE)
-    w_is_rounded_to_1 = (abs(array[:, 3]) == 1).all()  # so that short translations fit it better
+    w_is_rounded_to_1 = (abs(array[:, 3]) == 1).all()  # Short translations then fit by chance.
     return bool(last > max(100 * first, 1e-6) and not w_is_rounded_to_1)
 
 

@@ -7,5 +7,5 @@ TRAINING, VALIDATION, TEST, SPLIT, LAYERS = range(5)
 
 
 def generator(*key: int) -> torch.Generator:
-    """An independent stream for each key."""
+    """Return a CPU generator whose stream is independent of that of any other key."""
     return torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))

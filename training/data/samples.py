@@ -4,12 +4,13 @@ import hashlib
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .pixels import ImageStore
 from .poses import StoredPoses
 
 # A pass over a file converts this many numbers at a time, so it needs no second copy of it.
@@ -17,68 +18,78 @@ _CHUNK = 2**17
 
 
 class Samples(NamedTuple):
+    """A batch of flat features with their true poses."""
+
     features: Tensor  # (N, F)
     poses: Tensor  # (N, 4, 4), or rotations alone (N, 3, 3)
 
     @property
     def size(self) -> int:
+        """The number of samples."""
         return len(self.features)
 
     @property
     def width(self) -> int:
+        """The number of features in a sample."""
         return self.features.shape[1]
 
     def rows(self, indices: Tensor | slice) -> "Samples":
+        """Select some of the samples."""
         return Samples(self.features[indices], self.poses[indices])
-
-
-class Rows(Protocol):
-    """An array, in memory or on disk."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def dtype(self) -> np.dtype: ...
-
-    def __getitem__(self, rows: np.ndarray, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
 class Table:
-    """Some of a file's rows. Nothing is copied or converted until ``rows`` draws a batch."""
+    """Some of a file's rows. Nothing is copied or converted until ``rows`` draws a batch.
+
+    Attributes:
+        path: The file or folder, for messages.
+        features: The features of the whole file, (N, ...).
+        poses: The poses of the whole file, or None if they were not read.
+        indices: The rows of the file that are in this table.
+        names: The names of all the file's images, if it has any.
+        digests: Hashes that identify the rows in place of their features, each (N, k).
+    """
 
     path: str
-    features: Rows  # of the whole file, (N, ...)
-    poses: StoredPoses | None  # None where only features were read
-    indices: Tensor  # which rows
-    names: list[str] | None = None  # of the whole file's images
-    digests: tuple[np.ndarray, ...] = ()  # each (N, k): what rows are known by, if not features
+    features: np.ndarray | ImageStore
+    poses: StoredPoses | None
+    indices: Tensor
+    names: list[str] | None = None
+    digests: tuple[np.ndarray, ...] = ()
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return len(self.indices)
 
     @property
     def feature_shape(self) -> tuple[int, ...]:
+        """The shape of one row's features, as they were stored."""
         return self.features.shape[1:]
 
     @property
     def width(self) -> int:
+        """The number of features in a row."""
         return math.prod(self.feature_shape)
 
     def subset(self, indices: Tensor) -> "Table":
+        """Select rows by indices or a mask, without copying them."""
         return replace(self, indices=self.indices[indices])
 
     def names_of(self, indices: Tensor) -> list[str] | None:
+        """Return the image names of these rows, or None if the file has no names."""
         return self.names and [self.names[row] for row in self.indices[indices].tolist()]
 
     def identities(self) -> list["Table"]:
-        """The same rows, with each thing that they are known by as their features."""
+        """Return a table for each key that identifies these rows, with that key as features."""
         return [replace(self, features=digests) for digests in self.digests] or [self]
 
     def rows(self, indices: Tensor | slice) -> Samples:
-        """Flat features in a float type that holds them, and poses in float64 (or identities)."""
+        """Load a batch: flat features in a float type that holds them, and float64 poses.
+
+        A table without poses gives identities.
+        """
         chosen = self.indices[indices].numpy()
         dtype = np.float32 if np.can_cast(self.features.dtype, np.float32) else np.float64
         features = torch.from_numpy(self._flat_features(chosen, dtype))
@@ -87,20 +98,20 @@ class Table:
         return Samples(features, self.poses.matrices(chosen))
 
     def feature_chunks(self) -> Iterator[np.ndarray]:
-        """All the features, as float64 (n, F) for a few rows at a time."""
+        """Yield all the features in float64, a few rows (n, F) at a time."""
         return (self._flat_features(rows, np.float64) for rows in self._chunks(self.width))
 
     def pose_chunks(self) -> Iterator[Tensor]:
-        """All the poses, as (n, 4, 4) or (n, 3, 3) for a few rows at a time."""
+        """Yield all the poses, a few rows (n, 4, 4) or (n, 3, 3) at a time."""
         assert self.poses is not None
         return map(self.poses.matrices, self._chunks(16))
 
     def fingerprint(self) -> str:
-        """Of the features' values, whatever their dtype, shape or name."""
+        """Hash the features' values, whatever their dtype, shape or name."""
         return _digest(self.identities()[0].feature_chunks())
 
     def pose_fingerprint(self) -> str:
-        """Of the poses as stored: their projections may differ between machines."""
+        """Hash the poses as stored, since their projections may differ between machines."""
         assert self.poses is not None
         return _digest(map(self.poses.numbers, self._chunks(16)))
 
@@ -120,7 +131,11 @@ def _digest(chunks: Iterable[np.ndarray]) -> str:
 
 
 def mean_and_deviation(chunks: Iterable[np.ndarray | Tensor]) -> tuple[Tensor, Tensor]:
-    """Over the rows of chunks (n, ...), in one pass. What never varies has deviation 0 exactly."""
+    """Compute the mean and standard deviation over the rows of chunks (n, ...), in one pass.
+
+    Chunks are merged by the update of Chan, Golub and LeVeque (1979). Values are taken relative to
+    the first row, so a constant has a deviation of exactly 0.
+    """
     count, mean, squares = 0, torch.zeros(()), torch.zeros(())
     for chunk in map(torch.as_tensor, chunks):
         if count == 0:

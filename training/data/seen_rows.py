@@ -16,21 +16,23 @@ from torch import Tensor
 from ..errors import UsageError, warn
 from .samples import Table
 
-_ROUNDED = 1  # the lowest bit of a hash marks a rounded copy
+_ROUNDED = 1  # The lowest bit of a hash marks a rounded copy.
 _FEW_COLUMNS = 3
 
 
 class Seen(NamedTuple):
-    """Sorted hashes, (n,) in int64."""
+    """The sorted hashes of the rows that a model has seen, each (n,) in int64."""
 
     training: Tensor = torch.zeros(0, dtype=torch.int64)
-    validation: Tensor = torch.zeros(0, dtype=torch.int64)  # rows held out of a training file
+    validation: Tensor = torch.zeros(0, dtype=torch.int64)  # These were held out of a file.
 
     def joined(self, other: "Seen") -> "Seen":
+        """Return the union with another model's hashes."""
         return Seen(*(torch.cat(pair).unique() for pair in zip(self, other, strict=True)))
 
 
 def hash_rows(table: Table) -> Tensor:
+    """Return the sorted hashes of a table's rows and of their rounded copies."""
     found = [np.zeros(0, np.int64)]
     for identity in table.identities():
         for chunk in identity.feature_chunks():
@@ -40,7 +42,7 @@ def hash_rows(table: Table) -> Tensor:
 
 
 def without_seen(table: Table, *seen: Tensor, remedy: str) -> Table:
-    """The rows that are in none of these hashes, with a warning if that is not all of them."""
+    """Drop the rows that have any of these hashes, with a warning. Refuse if none remain."""
     unseen = _unseen(table, torch.cat(seen))
     if unseen.size == 0:
         raise UsageError(f"{table.path}: all {table.size} rows were used in training: {remedy}")
@@ -53,7 +55,10 @@ def without_seen(table: Table, *seen: Tensor, remedy: str) -> Table:
 
 
 def warn_of_repeats(held_out: Table, training: Tensor) -> None:
-    """They stay: where features take few values, different samples have the same."""
+    """Warn of test rows that equal a training row.
+
+    They are kept, because different samples may be equal where features take few values.
+    """
     if repeats := held_out.size - _unseen(held_out, training).size:
         warn(
             f"{held_out.path}: {repeats} of {held_out.size} test rows have the same features as a "
@@ -95,6 +100,6 @@ def _roundings(chunk: np.ndarray, stored: np.dtype) -> Iterator[np.ndarray]:
 
 
 def _hashes(chunk: np.ndarray) -> np.ndarray:
-    rows = chunk + 0.0  # turns -0 into 0
+    rows = chunk + 0.0  # This turns -0 into 0.
     digests = b"".join(hashlib.sha256(row).digest()[:8] for row in rows)
     return np.frombuffer(digests, "<i8") & ~_ROUNDED

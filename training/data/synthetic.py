@@ -7,7 +7,7 @@ from torchlie import SE3, SO3, fuse
 from torchlie.optim import Term, Variable, solve
 
 KEYPOINTS = 16
-FEATURES = 3 * KEYPOINTS  # u and v in pixels from the principal point, and 1 if visible
+FEATURES = 3 * KEYPOINTS  # Each has u and v from the principal point, and 1 if it is visible.
 FOCAL_LENGTH = 600.0  # pixels
 CUBE = 0.3  # metres
 _DEPTHS = (0.7, 1.3)
@@ -15,18 +15,18 @@ _OFF_AXIS = 0.2
 
 
 def object_points() -> Tensor:
-    """The keypoints in the object's frame, (16, 3). A checkpoint keeps its own copy."""
+    """Return the keypoints in the object's frame, (16, 3). A checkpoint keeps its own copy."""
     generator = torch.Generator().manual_seed(0)
     return CUBE * (torch.rand(KEYPOINTS, 3, generator=generator, dtype=torch.float32) - 0.5)
 
 
 def to_pixels(camera_points: Tensor) -> Tensor:
-    """(..., 3) to (..., 2). A bad guess behind the camera stays finite."""
+    """Project points (..., 3) to pixels (..., 2). Points behind the camera stay finite."""
     return FOCAL_LENGTH * camera_points[..., :2] / camera_points[..., 2:].clamp(min=0.1)
 
 
 def split_features(features: Tensor) -> tuple[Tensor, Tensor]:
-    """(B, 48) to pixels (B, 16, 2) and visibility (B, 16, 1)."""
+    """Split features (B, 48) into pixels (B, 16, 2) and visibility (B, 16, 1)."""
     keypoints = features.unflatten(-1, (KEYPOINTS, 3))
     return keypoints[..., :2], keypoints[..., 2:]
 
@@ -34,7 +34,10 @@ def split_features(features: Tensor) -> tuple[Tensor, Tensor]:
 def draw(
     points: Tensor, count: int, noise: float, hidden: float, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Features (count, 48) and the poses ``camera_T_object`` (count, 4, 4) behind them."""
+    """Draw features (count, 48) and their poses ``camera_T_object`` (count, 4, 4).
+
+    ``noise`` is a standard deviation in pixels, and ``hidden`` the probability of hiding a point.
+    """
     low = torch.tensor([-_OFF_AXIS, -_OFF_AXIS, _DEPTHS[0]])
     high = torch.tensor([_OFF_AXIS, _OFF_AXIS, _DEPTHS[1]])
     translations = torch.lerp(low, high, torch.rand(count, 3, generator=generator))
@@ -46,15 +49,16 @@ def draw(
 
 
 @fuse(SE3, 3, 2, 1)
-def _misfit(pose: Tensor, point: Tensor, pixel: Tensor, visible: Tensor) -> Tensor:
+def _reprojection_error(pose: Tensor, point: Tensor, pixel: Tensor, visible: Tensor) -> Tensor:
     return visible * (to_pixels(SE3.act(pose, point)) - pixel)
 
 
 def maximum_likelihood(points: Tensor, features: Tensor, start: Tensor) -> Tensor:
-    """The poses of least reprojection error that are nearest ``start``.
+    """Find the local minimum of the reprojection error from each of the poses ``start``.
 
-    Started at the truth it is the statistical floor: a yardstick, which no model gets to see.
+    Started at the true poses, this gives the floor: the reference error that a model is compared
+    with. No model sees it.
     """
     pose, (pixels, visible) = Variable(start[:, None], SE3), split_features(features.to(start))
-    poses = solve([Term(_misfit, pose[0], points.to(start), pixels, visible)])[pose]
+    poses = solve([Term(_reprojection_error, pose[0], points.to(start), pixels, visible)])[pose]
     return poses[:, 0]

@@ -1,4 +1,4 @@
-"""From images to feature vectors, by a small CNN or the user's backbone."""
+"""Turns images into feature vectors, with a small CNN or the user's backbone."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..errors import UsageError
 from .networks import PoseNetwork
 
-# ImageNet's, which pretrained backbones expect.
+# Pretrained backbones expect ImageNet's mean and standard deviation.
 _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _LAYERS = ((24, 4, 4), (48, 3, 2), (48, 3, 1), (96, 3, 2), (96, 3, 2))  # channels, kernel, stride
 
@@ -16,7 +16,7 @@ _LAYERS = ((24, 4, 4), (48, 3, 2), (48, 3, 1), (96, 3, 2), (96, 3, 2))  # channe
 def _small_cnn(size: int) -> nn.Module:
     layers, inputs = nn.Sequential(), 3
     for channels, kernel, stride in _LAYERS:
-        stride = stride if size > 2 else 1  # batch normalisation needs several values
+        stride = stride if size > 2 else 1  # Batch normalisation needs several values.
         padding = (kernel - stride + 1) // 2
         layers.append(nn.Conv2d(inputs, channels, kernel, stride, padding, bias=False))
         layers.extend([nn.BatchNorm2d(channels), nn.ReLU(inplace=True)])
@@ -25,7 +25,7 @@ def _small_cnn(size: int) -> nn.Module:
 
 
 class Encoder(nn.Module):
-    """Images (B, H, W, 3) from 0 to 255, to features (B, ``width``)."""
+    """A backbone that maps images (B, H, W, 3) from 0 to 255 to features (B, ``width``)."""
 
     scale: Tensor
     shift: Tensor
@@ -35,31 +35,31 @@ class Encoder(nn.Module):
         self.is_ours = backbone is None
         self.backbone = _small_cnn(shape[0]) if backbone is None else backbone
         mean, deviation = torch.tensor(_MEAN), torch.tensor(_DEVIATION)
-        # For a whole row of pixels, since broadcasting over an axis of 3 is slow.
+        # These span a whole row of pixels, since broadcasting over an axis of 3 is slow.
         self.register_buffer("scale", (1 / (255 * deviation)).repeat(shape[1], 1), persistent=False)
         self.register_buffer("shift", (-mean / deviation).repeat(shape[1], 1), persistent=False)
         self.width = self._measured_width(shape)
 
     def forward(self, images: Tensor) -> Tensor:
+        """Normalise the images, apply the backbone and flatten its output."""
         inputs = torch.addcmul(self.shift, images, self.scale).permute(0, 3, 1, 2)
         # Channels last are faster, but a backbone that calls view cannot take them.
         features: Any = self.backbone(inputs if self.is_ours else inputs.contiguous())
-        if isinstance(features, list | tuple):  # a pyramid, whose last level is the coarsest
+        if isinstance(features, list | tuple):  # A feature pyramid's last level is the coarsest.
             features = features[-1]
         if not isinstance(features, Tensor) or features.dim() < 2 or len(features) != len(images):
-            kind = (
-                tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
-            )
+            is_tensor = isinstance(features, Tensor)
+            kind = tuple(features.shape) if is_tensor else type(features).__name__
             raise TypeError(f"it must give a tensor (B, ...), or a list of them, but gave {kind}")
         return features.flatten(1)
 
     def _measured_width(self, shape: tuple[int, ...]) -> int:
-        """In eval mode, so that the trial leaves no trace in running statistics."""
+        """Count the output features by a trial in eval mode, which keeps running statistics."""
         modes = {module: module.training for module in self.modules()}
         try:
             with torch.no_grad():
                 return self.eval()(torch.zeros(2, *shape)).shape[1]
-        except Exception as error:  # the user's code can fail in any way
+        except Exception as error:  # The user's code can fail in any way.
             raise UsageError(
                 f"model.backbone fails on images (2, 3, {shape[0]}, {shape[1]}), whose size is "
                 f"data.image_size: {type(error).__name__}: {error}"
@@ -70,10 +70,10 @@ class Encoder(nn.Module):
 
 
 class TakesImages(PoseNetwork):
-    """A network that is called on images as torch has them, and predicts from flat bytes."""
+    """A network that is called on images in torch's layout. ``predict`` takes them flattened."""
 
     def forward(self, features: Tensor) -> Tensor:
-        """Images (..., 3, H, W) of any size, in uint8 or floats from 0 to 1, to poses."""
+        """Map images (..., 3, H, W) of any size, in uint8 or floats from 0 to 1, to poses."""
         if not isinstance(features, Tensor):
             raise TypeError(f"images must be a tensor, got {type(features).__name__}")
         if features.dim() < 3 or features.shape[-3] != 3 or min(features.shape[-2:]) <= 4:

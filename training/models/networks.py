@@ -1,4 +1,4 @@
-"""What the tasks' networks share. Only features go in: nothing derived from the true pose."""
+"""Base classes of the tasks' networks. They see only features, and nothing of the true pose."""
 
 import math
 from itertools import pairwise
@@ -14,43 +14,49 @@ from torchlie.nn import GaussianPoseHead, PoseGaussian, PoseHead, PoseUpdate
 from ..data.samples import Table, mean_and_deviation
 from ..errors import require_memory, warn
 
-OUT_OF_RANGE = 10  # standard deviations
+OUT_OF_RANGE = 10  # Data this many standard deviations away is standardised anew.
 
 
 class Prediction(NamedTuple):
-    stages: Tensor  # the first guess and each refinement, (S, B, 4, 4) or (S, B, 3, 3)
+    """A network's pose at each stage of refinement, and its Gaussian if it predicts one."""
+
+    stages: Tensor  # The initial pose and each refinement are (S, B, 4, 4) or (S, B, 3, 3).
     gaussian: PoseGaussian | None
 
     @property
     def pose(self) -> Tensor:
+        """The final pose, (B, 4, 4) or (B, 3, 3)."""
         return self.stages[-1] if self.gaussian is None else self.gaussian.pose
 
 
 class Architecture(NamedTuple):
+    """The settings that define a network. ``PoseRegression`` describes them."""
+
     representation: Any
     width: int
     depth: int
     refinements: int
     test_refinements: int
     uncertainty: bool
-    backbone: nn.Module | None = None  # the user's, which a checkpoint only names
+    backbone: nn.Module | None = None  # This is the user's, which a checkpoint only names.
 
     def mlp(self, inputs: int, head: nn.Module) -> nn.Sequential:
+        """Build ``depth`` SiLU layers of ``width`` units, followed by ``head``."""
         sizes = pairwise([inputs] + [self.width] * self.depth)
         return nn.Sequential(*(m for size in sizes for m in (nn.Linear(*size), nn.SiLU())), head)
 
 
 class PoseNetwork(nn.Module):
-    """Called on features it gives poses; ``predict``, on flat features (B, F), gives more."""
+    """A pose regressor. Calling it gives poses, and ``predict`` also stages and uncertainty."""
 
     group: type[LieGroup] = SE3
-    length: Tensor  # the distance that counts as much as a radian
-    calibration: Tensor  # the factor on predicted standard deviations
+    length: Tensor  # This distance counts as much as a radian.
+    calibration: Tensor  # This multiplies the predicted standard deviations.
 
     def __init__(
         self, architecture: Architecture, shape: tuple[int, ...], inputs: int, length: float
     ) -> None:
-        """``shape`` is that of a sample's features, and ``inputs`` the most that an MLP takes."""
+        """Take the ``shape`` of a sample's features, and the most ``inputs`` that an MLP has."""
         super().__init__()
         self.architecture = architecture
         self.feature_shape, self.in_features = shape, math.prod(shape)
@@ -61,7 +67,7 @@ class PoseNetwork(nn.Module):
         self.spread: nn.Module | None = None
 
     def forward(self, features: Tensor) -> Tensor:
-        """(..., F) or (..., *feature_shape) to poses (..., 4, 4), or rotations (..., 3, 3)."""
+        """Map features (..., F) or (..., *feature_shape) to poses (..., 4, 4) or (..., 3, 3)."""
         if not isinstance(features, Tensor):
             raise TypeError(f"features must be a tensor, got {type(features).__name__}")
         shapes = dict.fromkeys([self.feature_shape, (self.in_features,)])
@@ -73,6 +79,7 @@ class PoseNetwork(nn.Module):
         raise ValueError(f"features must have shape {wanted}, got {tuple(features.shape)}")
 
     def predict(self, features: Tensor) -> Prediction:
+        """Predict from flat features (B, F)."""
         raise NotImplementedError
 
     def normalise_to(self, table: Table) -> None:
@@ -89,26 +96,28 @@ class PoseNetwork(nn.Module):
             self.spread = self.architecture.mlp(inputs, head)
 
     def _gaussian(self, inputs: Tensor, pose: Tensor) -> PoseGaussian:
-        """A last small correction and its covariance, learned without disturbing the rest."""
+        """Predict a last correction and its covariance, with no gradient to ``pose``."""
         assert self.spread is not None
         correction, scale_tril = self.spread(inputs)
         units = torch.cat([self.length.expand(3), torch.ones_like(self.length).expand(3)])
         factor = units if self.training else units * self.calibration
-        corrected = self.group.compose(pose.detach(), self._in_units(correction))
+        corrected = self.group.compose(pose.detach(), self._scale_translation(correction))
         return PoseGaussian(corrected, factor[-self.group.dof :, None] * scale_tril)
 
-    def _in_units(self, pose: Tensor) -> Tensor:
+    def _scale_translation(self, pose: Tensor) -> Tensor:
         if self.group is SO3:
             return pose
-        return SE3.from_rotation_translation(
-            SE3.rotation(pose), self.length * SE3.translation(pose)
-        )
+        translation = self.length * SE3.translation(pose)
+        return SE3.from_rotation_translation(SE3.rotation(pose), translation)
 
 
 class RelativeNetwork(PoseNetwork):
-    """For a user's poses, which may be kilometres from the origin: they stay in float64."""
+    """A network that regresses poses relative to the mean of the training poses.
 
-    reference: Tensor  # the mean pose, which the head's output is relative to
+    That mean stays in float64, since a user's poses may be kilometres from the origin.
+    """
+
+    reference: Tensor  # The head's output is relative to this mean pose.
 
     def __init__(
         self, architecture: Architecture, shape: tuple[int, ...], group: type[LieGroup], inputs: int
@@ -121,9 +130,11 @@ class RelativeNetwork(PoseNetwork):
         self._add_uncertainty(inputs, 0.03)
 
     def normalise_to(self, table: Table) -> None:
+        """Take the mean pose and the spread of the positions from the training rows."""
         self._centre_poses(*mean_and_deviation(table.pose_chunks()))
 
     def adapt_to(self, table: Table) -> None:
+        """Centre on the new poses only if they are far outside the checkpoint's range."""
         mean, deviation = mean_and_deviation(table.pose_chunks())
         distances = (mean - self.reference).hypot(deviation)[:3, 3:]
         if distances.norm() > OUT_OF_RANGE * self.length:
@@ -135,14 +146,18 @@ class RelativeNetwork(PoseNetwork):
         self.length.fill_(deviation[:3, 3:].norm().item() or 1.0)
 
     def _pose(self, inputs: Tensor) -> Tensor:
-        return self.group.compose(self.reference, self._in_units(self.guess(inputs)))
+        return self.group.compose(self.reference, self._scale_translation(self.guess(inputs)))
 
 
 class RefiningNetwork(PoseNetwork):
-    """For a known object and camera: a first guess, then twists that explain the evidence."""
+    """A network that refines an initial pose by learned twists, for a known object and camera.
+
+    This is iterative error feedback (Carreira et al. 2016), as DeepIM (Li et al. 2018) applies it
+    to poses: one MLP repeatedly maps the current residuals to a correction.
+    """
 
     def _add_refiner(self, evidence: int, update: PoseUpdate, errors: tuple[float, float]) -> None:
-        """``errors`` are the typical ones with refinement and without."""
+        """Add the refiner. ``errors`` are the typical errors with refinement and without."""
         architecture = self.architecture
         if architecture.refinements:
             twist = nn.Linear(architecture.width, SE3.dof)
@@ -157,18 +172,19 @@ class RefiningNetwork(PoseNetwork):
         steps = architecture.refinements if self.training else architecture.test_refinements
         for _ in range(steps if architecture.refinements else 0):
             pose = stages[-1].detach()
-            evidence, size = self._evidence(pose, *observed)
+            evidence, size = self._refiner_inputs(pose, *observed)
             stages.append(self.update(pose, size * self.refine(evidence)))
         gaussian = None
         if self.spread is not None:
-            gaussian = self._gaussian(self._evidence(stages[-1].detach(), *observed)[0], stages[-1])
+            gaussian = self._gaussian(
+                self._refiner_inputs(stages[-1].detach(), *observed)[0], stages[-1]
+            )
         return Prediction(torch.stack(stages), gaussian)
 
-    def _evidence(self, pose: Tensor, *observed: Tensor) -> tuple[Tensor, Tensor | float]:
-        """How ``pose`` differs from what was observed, (B, E), and a factor on the twist."""
+    def _refiner_inputs(self, pose: Tensor, *observed: Tensor) -> tuple[Tensor, Tensor | float]:
+        """Return the residuals of ``pose`` against the observation, (B, E), and a twist scale."""
         raise NotImplementedError
 
 
-__getattr__ = forwarding_getattr(
-    __name__
-)  # Pickled models of version 1 look for their classes here.
+# Pickled models of version 1 look for their classes here.
+__getattr__ = forwarding_getattr(__name__)

@@ -1,4 +1,4 @@
-"""report.png: learning curves, the distribution of errors, and some poses."""
+"""Draws report.png, with learning curves, the distribution of errors and some example poses."""
 
 from typing import Any
 
@@ -23,8 +23,8 @@ _CURVES: dict[str, Any] = {
 _SHOWN = {"median": 0.5, "90th percentile": 0.9, "99th percentile": 0.99, "worst": 1.0}
 
 
-def worth_showing(results: Results) -> Tensor:
-    """Which of the results get a picture."""
+def choose_examples(results: Results) -> Tensor:
+    """Return the indices of the results at the quantiles of rotation error that get a picture."""
     order = errors(results.poses, results.truth)[0].argsort()
     return order[[round(quantile * (len(order) - 1)) for quantile in _SHOWN.values()]]
 
@@ -37,6 +37,11 @@ def draw_report(
     floor: Tensor | None,
     samples: list[Shown],
 ) -> Figure:
+    """Draw the report of a test on the data called ``source``.
+
+    ``history`` has a summary of each validation, ``floor`` the maximum-likelihood poses if they are
+    known, and ``samples`` those that ``choose_examples`` picked.
+    """
     # Constrained layout misjudges the margins of square axes. So the lower row is tall enough for
     # a picture as wide as its column, with its title and four lines of a name.
     figure = Figure(figsize=(13, 8.8), dpi=100, layout="constrained")

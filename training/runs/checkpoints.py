@@ -1,4 +1,4 @@
-"""The checkpoint format: Lightning's, with our own record under the key "torchlie".
+"""The checkpoint format, which is Lightning's, with our own record under the key "torchlie".
 
 The record holds only plain values and tensors, so that it loads with ``weights_only=True``.
 Version 1 had:
@@ -19,7 +19,7 @@ Version 2 keeps all the trainer's plain settings and "init_from" in ``config``, 
     pose_fingerprint        a hash of the user's poses, or "" if unknown
     validation_fingerprint  a hash of the validation rows of a file, or "" if unknown
     held_out                which of "validation" and "test" were split off the training file
-    seen                    hashes of the rows learned from, a ``seen.Seen`` as a dict, or None
+    seen                    hashes of the rows learned from, a ``Seen`` as a dict, or None
     seen_before             the same for the checkpoints that this one was fine-tuned from
     moments                 where ``seen`` is None, the training features' mean and deviation
 
@@ -60,7 +60,7 @@ ARCHITECTURE = tuple(name for name in Architecture._fields if name != "backbone"
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Checked, and with its record brought up to the present version."""
+    """Read and check a checkpoint, and migrate its record to the present version."""
     try:
         # torch.load does not verify checksums, and would accept corrupted weights.
         with zipfile.ZipFile(path) as archive:
@@ -69,7 +69,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise UsageError(f"cannot read the checkpoint {path}: {error.strerror}") from None
-    except Exception as error:  # a damaged file can fail in any way
+    except Exception as error:  # A damaged file can fail in any way.
         cause = str(error).split(". ")[0]
         raise UsageError(f"{path} is damaged or is not a checkpoint: {cause}") from None
     record = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
@@ -147,17 +147,19 @@ def _from_version_2(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 
 def provenance_record(provenance: Provenance) -> dict[str, Any]:
+    """Convert a provenance to the plain fields of a checkpoint's record."""
     fields = provenance._asdict().items()
     return {name: value._asdict() if isinstance(value, Seen) else value for name, value in fields}
 
 
 def stored_provenance(checkpoint: dict[str, Any]) -> Provenance:
+    """Read the provenance out of a checkpoint's record."""
     fields = (checkpoint[KEY][name] for name in Provenance._fields)
     return Provenance._make(Seen(**value) if isinstance(value, dict) else value for value in fields)
 
 
 def is_double(checkpoint: dict[str, Any]) -> bool:
-    """Whether it was trained with precision 64-true."""
+    """Tell whether a checkpoint was trained with precision 64-true."""
     length = checkpoint.get("state_dict", {}).get("network.length")
     return length is not None and length.dtype == torch.float64
 
@@ -165,6 +167,7 @@ def is_double(checkpoint: dict[str, Any]) -> bool:
 def restore_network(
     checkpoint: dict[str, Any], architecture: Architecture, *, double: bool = False
 ) -> PoseNetwork:
+    """Build the checkpoint's network and load its weights, in float64 if ``double``."""
     record = checkpoint[KEY]
     if record["backbone"] and architecture.backbone is None:
         raise UsageError(
@@ -174,12 +177,10 @@ def restore_network(
         )
     if architecture.backbone is not None and not record["backbone"]:
         raise UsageError("the checkpoint was trained without model.backbone: leave that out")
-    task, group = (
-        TASKS[record["task"]](record["config"]["data"]),
-        SO3 if record["rotations_only"] else SE3,
-    )
+    task = TASKS[record["task"]](record["config"]["data"])
+    group = SO3 if record["rotations_only"] else SE3
     network = task.network(architecture, record["feature_shape"], group)
-    if double:  # before loading, which would otherwise round the weights
+    if double:  # Loading would otherwise round the weights.
         network.double()
     try:
         weights = checkpoint["state_dict"]
@@ -192,20 +193,43 @@ def restore_network(
         cause = " ".join(str(error).split()[:30])
         if changed:
             cause = f"it has {', '.join(changed)}: keep that, or train a new model"
-        raise UsageError(
-            f"the checkpoint's weights do not fit the model settings: {cause}"
-        ) from None
+        message = f"the checkpoint's weights do not fit the model settings: {cause}"
+        raise UsageError(message) from None
     return network
 
 
 def load_model(
     path: str | os.PathLike[str], backbone: torch.nn.Module | None = None
 ) -> torch.nn.Module:
-    """A checkpoint's network, in eval mode on the CPU.
+    """Load the trained network of a checkpoint that ``torchlie-train fit`` wrote.
 
-    It takes features (B, F), or shaped as in the training file; or images (B, 3, H, W) of any size,
-    in uint8 or floats from 0 to 1. It gives poses (B, 4, 4), or if it was trained on rotations
-    alone, rotations (B, 3, 3). A run with its own backbone needs a new one, to load its weights in.
+    The file is read with ``weights_only=True``, so it can neither import a class nor run code.
+
+    Args:
+        path: The checkpoint, such as ``runs/fit_0/checkpoints/best.ckpt``.
+        backbone: For a run that had ``model.backbone``, a new instance of that module. The
+            checkpoint's weights are loaded into it.
+
+    Returns:
+        The network, in eval mode on the CPU. It takes features ``(B, F)``, or shaped as in the
+        training file. A model of images takes RGB images ``(B, 3, H, W)`` of any size, in uint8 or
+        floats from 0 to 1. It returns poses ``(B, 4, 4)`` in the frames and the unit of its
+        training poses, or rotations ``(B, 3, 3)`` if it was trained on rotations alone. The poses
+        are ``camera_T_object`` in metres for the synthetic tasks, and ``world_T_camera`` for a
+        capture.
+
+    Raises:
+        ValueError: If the file is unreadable, damaged or from a newer release, or if ``backbone``
+            is missing, is not needed or does not fit the weights.
+
+    Example:
+        After ``torchlie-train fit --config quick`` has written a checkpoint:
+
+        >>> import torch
+        >>> from torchlie_training import load_model
+        >>> model = load_model("runs/fit_0/checkpoints/best.ckpt")  # doctest: +SKIP
+        >>> model(torch.ones(5, 16, 3)).shape  # doctest: +SKIP
+        torch.Size([5, 4, 4])
     """
     checkpoint = read_checkpoint(path)
     settings = checkpoint[KEY]["config"]["model"]

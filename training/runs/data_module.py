@@ -1,7 +1,9 @@
-"""Batches for Lightning, from whichever task gives the samples."""
+"""The LightningDataModule, which makes batches of the samples that a task supplies."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -11,7 +13,7 @@ from ..data import random_streams as streams
 from ..data.samples import Samples, Table
 from ..errors import UsageError, require_memory, require_range
 from ..tasks.base import FileTask, Scene, Task
-from ..tasks.splits import Files, Provenance, as_rotations
+from ..tasks.splits import Files, Provenance
 
 PATHS = ("path", "validation_path", "test_path", "test_list")
 
@@ -20,7 +22,7 @@ _CPU = torch.device("cpu")
 
 
 class _Batches:
-    """Made on demand by index, which costs less than a DataLoader's workers would."""
+    """A loader that makes each batch from its index, at less cost than a DataLoader's workers."""
 
     def __init__(self, count: int, make: Callable[[int], Samples]) -> None:
         self.count, self.make = count, make
@@ -33,30 +35,31 @@ class _Batches:
 
 
 class PoseData(LightningDataModule):
-    """The data.
+    """The data: a file or a synthetic scene, its split, and the size of a batch.
 
     Args:
         path: A folder of images with a transforms.json or a COLMAP model, or an .npz of poses with
-            features or images. Without one, a synthetic scene.
+            features or images. Without one, the synthetic data.scene is used.
         batch_size: Samples in a training batch, on each device.
         batches_per_epoch: Training batches between validations and checkpoints.
-        validation_size: Synthetic validation samples.
-        test_size: Synthetic test samples.
-        noise: Standard deviation of synthetic keypoints, in pixels.
-        hidden_fraction: Chance that a synthetic keypoint is hidden.
-        validation_fraction: Share of a file's rows held out for validation.
-        test_fraction: Share of a file's rows held out for testing.
+        validation_size: Number of validation samples of a synthetic scene.
+        test_size: Number of test samples of a synthetic scene.
+        noise: Standard deviation of the noise on synthetic keypoints, in pixels.
+        hidden_fraction: Probability that a synthetic keypoint is hidden.
+        validation_fraction: Fraction of a file's rows held out for validation.
+        test_fraction: Fraction of a file's rows held out for testing.
         split_seed: Seed of a file's split, and of the synthetic validation and test sets.
         validation_path: Other data to validate on, in place of held-out rows.
         test_path: Other data to test on, in place of held-out rows.
-        features_key: The array of features, (N, ...).
-        poses_key: The array of poses: (N, 4, 4), (N, 3, 4), or (N, 7) for a translation and then
-            a quaternion. Or of rotations: (N, 3, 3), or (N, 4) for quaternions.
-        translations_key: An array (N, 3) that goes with an array of rotations.
-        quaternion_order: Where the quaternions have their w. It is never guessed.
-        scene: What is drawn when there is no path: keypoints, or images of a box.
+        features_key: Name of the .npz's array of features, (N, ...).
+        poses_key: Name of the array of poses: (N, 4, 4), (N, 3, 4), or (N, 7) for a translation
+            and then a quaternion. It may hold rotations alone: (N, 3, 3), or quaternions (N, 4).
+        translations_key: Name of an array (N, 3) of translations, beside one of rotations.
+        quaternion_order: Order of the components of the file's quaternions. It is never guessed.
+        scene: The synthetic scene to use when there is no path: keypoints, or box for images.
         image_size: Pixels along each side of an image, as the model sees it.
-        images_key: The array of images in an .npz. By default, images if there are no features.
+        images_key: Name of the .npz's array of images. By default it is images, if the file has
+            no features.
         test_list: A text file that names the test images, one to a line.
         block_size: Neighbouring rows that a split keeps together. By default 1 for features, and
             a thirtieth of all for images.
@@ -64,7 +67,7 @@ class PoseData(LightningDataModule):
     """
 
     task: Task
-    training: Table | None  # None: drawn afresh
+    training: Table | None  # A scene has none, since it draws every batch anew.
     validation: Table | Samples
     test: Table | Samples
 
@@ -135,21 +138,22 @@ class PoseData(LightningDataModule):
         for name in ("batch_size", "validation_size", "test_size"):
             size = self.settings[name]
             require_memory(size * scene.sample_bytes, f"data.{name} {size}", "lower it")
-        # On the CPU, so that they are the same whatever the device.
+        # These are drawn on the CPU, so that they are the same whatever the device.
         seed = self.settings["split_seed"]
         self.validation = self._draw(self.settings["validation_size"], streams.VALIDATION, seed)
         self.test = self._draw(self.settings["test_size"], streams.TEST, seed)
 
     def tables(self) -> list[Table]:
-        """The rows of files that this command loaded, those for training first."""
+        """Return the rows of files that this command loaded, those for training first."""
         parts = (getattr(self, name, None) for name in ("training", "validation", "test"))
         return [part for part in parts if isinstance(part, Table)]
 
     def drop_translations(self) -> None:
-        """Score a model of rotations on the rotations of whole poses."""
+        """Drop the validation and test translations, to score a model of rotations alone."""
         for name in ("validation", "test"):
             if isinstance(part := getattr(self, name, None), Table) and part.poses is not None:
-                setattr(self, name, as_rotations(part))
+                rotations = replace(part.poses, drop_translations=True)
+                setattr(self, name, replace(part, poses=rotations))
 
     def release(self) -> None:
         """Free the files' arrays."""
@@ -161,11 +165,11 @@ class PoseData(LightningDataModule):
         return self.task.draw(count, streams.generator(*key), device)
 
     def floor(self, part: str, rows: torch.Tensor) -> torch.Tensor | None:
-        """The best poses that these rows of "validation" or "test" allow, if that is known."""
+        """Return the maximum-likelihood poses of rows of "validation" or "test", if known."""
         return self.task.floor(getattr(self, part), rows) if isinstance(self.task, Scene) else None
 
     def training_batch(self, index: int) -> Samples:
-        """A function of seed, rank, epoch and index alone, so a resumed run draws the same."""
+        """Draw a batch from the seed, rank, epoch and index alone, as a resumed run will too."""
         assert self.trainer is not None
         rank = self.trainer.global_rank
         epoch = 0 if getattr(self.trainer, "overfit_batches", 0) else self.trainer.current_epoch
@@ -176,39 +180,42 @@ class PoseData(LightningDataModule):
         return self.training.rows(rows)
 
     def training_sample(self) -> Iterator[Samples]:
-        """Batches of the same few training rows, to score beside the validation set."""
+        """Yield batches of a fixed few training rows, to score beside the validation set."""
         assert self.training is not None
         stride = -(-self.training.size // _TRAINING_CURVE_ROWS)
         rows = torch.arange(0, self.training.size, stride)
         return map(self.training.rows, rows.split(self.task.evaluation_rows(self.training.width)))
 
     def rows_by_rank(self, part: str) -> tuple[torch.Tensor, ...]:
+        """Divide the rows of "validation" or "test" into one contiguous range for each rank."""
         assert self.trainer is not None
         return torch.arange(getattr(self, part).size).tensor_split(self.trainer.world_size)
 
-    def _share(self, part: str) -> _Batches:
-        """This rank's run of rows. Every rank gets as many batches, and no row comes twice."""
+    def _evaluation_batches(self, part: str) -> _Batches:
+        """Batch this rank's rows. Every rank gets as many batches, and no row comes twice."""
         assert self.trainer is not None
         samples = getattr(self, part)
-        count = -(
-            -samples.size // (self.task.evaluation_rows(samples.width) * self.trainer.world_size)
-        )
+        rows = self.task.evaluation_rows(samples.width) * self.trainer.world_size
+        count = math.ceil(samples.size / rows)
         parts = self.rows_by_rank(part)[self.trainer.global_rank].tensor_split(count)
-        # By name, or the trainer's copy of this loader would keep what ``release`` frees.
+        # The part is looked up by name, or this loader would keep alive what ``release`` frees.
         return _Batches(count, lambda index: getattr(self, part).rows(parts[index]))
 
     def train_dataloader(self) -> _Batches:
+        """Return an epoch of random training batches."""
         assert self.trainer is not None
         loop = self.trainer.fit_loop
-        # The loop's count, since a resumed epoch does not start at 0.
+        # The index is the loop's, since a resumed epoch does not start at 0.
         return _Batches(
             self.settings["batches_per_epoch"], lambda _: self.training_batch(loop.batch_idx + 1)
         )
 
     def val_dataloader(self) -> _Batches:
-        return self._share("validation")
+        """Return this rank's validation batches."""
+        return self._evaluation_batches("validation")
 
     def test_dataloader(self) -> _Batches:
-        return self._share("test")
+        """Return this rank's batches to test or predict."""
+        return self._evaluation_batches("test")
 
     predict_dataloader = test_dataloader

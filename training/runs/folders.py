@@ -1,4 +1,4 @@
-"""The folder that a command writes in. It never holds files of anyone else's."""
+"""Chooses the folder that a command writes in, so that no one else's files are replaced."""
 
 from contextlib import suppress
 from itertools import count
@@ -14,6 +14,7 @@ _CONFIG_HEADER = "# lightning.pytorch=="
 
 
 def new_folder(root: Path, command: str) -> Path:
+    """Create and return the first of COMMAND_0, COMMAND_1, ... that is free in ``root``."""
     root.mkdir(parents=True, exist_ok=True)
     for number in count():
         with suppress(FileExistsError):
@@ -23,7 +24,7 @@ def new_folder(root: Path, command: str) -> Path:
 
 
 def own_folder(path: str, checkpoint: dict[str, Any]) -> Path | None:
-    """The folder of the run that this is the last.ckpt of, if it is in one."""
+    """Return the run's folder if ``path`` is the last.ckpt in it, and otherwise None."""
     last = Path(path).resolve()
     if last.parts[-2:] != ("checkpoints", "last.ckpt"):
         return None
@@ -35,7 +36,10 @@ def own_folder(path: str, checkpoint: dict[str, Any]) -> Path | None:
 
 
 def read_if_same_run(path: Path, checkpoint: dict[str, Any]) -> dict[str, Any] | None:
-    """The checkpoint at ``path``, if the one's validations begin with all of the other's."""
+    """Read the checkpoint at ``path``, or return None if it is not from the same run.
+
+    Two are from one run if they share their data, and one's history begins with the other's.
+    """
     with suppress(UsageError):
         other = read_checkpoint(path)
         ours, theirs = checkpoint[KEY], other[KEY]
@@ -46,7 +50,7 @@ def read_if_same_run(path: Path, checkpoint: dict[str, Any]) -> dict[str, Any] |
 
 
 def written_config(folder: Path) -> dict[str, Any] | None:
-    """The config.yaml that a run wrote in ``folder``, as plain data."""
+    """Read the config.yaml that a run wrote in ``folder`` as plain data, or return None."""
     with suppress(OSError, UnicodeError, yaml.YAMLError):
         text = (folder / "config.yaml").read_text(encoding="utf-8")
         if text.startswith(_CONFIG_HEADER) and "batches_per_epoch" in text:
@@ -54,21 +58,20 @@ def written_config(folder: Path) -> dict[str, Any] | None:
     return None
 
 
-def write_config(folder: Path, text: str) -> None:
-    _write_beside(folder, "config", text)
-
-
 def write_backbone(folder: Path, config: str) -> Path:
-    """Alone, since a whole config would override the paths and limits of a later command."""
+    """Write the backbone's settings to a config of their own, and return its path.
+
+    The whole config would override the paths and limits of a later command.
+    """
     text = yaml.safe_dump({"model": {"backbone": yaml.safe_load(config)["model"]["backbone"]}})
     with suppress(OSError, UnicodeError):
         if (path := folder / "backbone.yaml").read_text(encoding="utf-8") == text:
             return path
-    return _write_beside(folder, "backbone", text)
+    return write_yaml(folder, "backbone", text)
 
 
-def _write_beside(folder: Path, name: str, text: str) -> Path:
-    """As NAME.yaml, or for a run that is resumed, beside those of the commands before."""
+def write_yaml(folder: Path, name: str, text: str) -> Path:
+    """Write NAME.yaml, or the first free NAME_resumed_N.yaml if it exists, and return the path."""
     for number in count():
         path = folder / (f"{name}_resumed_{number}.yaml" if number else f"{name}.yaml")
         with suppress(FileExistsError), path.open("x", encoding="utf-8") as file:

@@ -1,4 +1,4 @@
-"""What Lightning trains: the network with its loss, optimiser and evaluation."""
+"""The LightningModule, which holds the network with its loss, optimiser and evaluation."""
 
 import math
 from typing import Any, Literal
@@ -17,22 +17,22 @@ from ..report.metrics import Results, angle_and_distance, joined, medians, summa
 from .data_module import PoseData
 from .schedule import Schedule
 
-_ERROR_FLOOR = 0.003  # in radians: where the log-error loss turns linear
-_OUTLIER_DISTANCE = 50.0  # squared Mahalanobis distance at which a sample counts half
+_ERROR_FLOOR = 0.003  # Below this error, in radians, the logarithmic loss turns linear.
+_OUTLIER_DISTANCE = 50.0  # At this squared Mahalanobis distance a sample has half the weight.
 
 
 class PoseRegression(LightningModule):
-    """The model.
+    """The model: its network, loss and optimiser.
 
     Args:
-        representation: What the first guess is regressed as.
+        representation: The rotation representation in which the initial pose is regressed.
         width: Units in each hidden layer.
         depth: Hidden layers in each MLP.
-        refinements: Learned twist refinements in training, or 0 for the first guess alone. They
+        refinements: Learned twist refinements in training, or 0 for the initial pose alone. They
             need a known object and camera, so a model of your own data has none.
         test_refinements: How many times the same refiner is applied outside training.
         uncertainty: Also predict a covariance, calibrated on the validation set.
-        learning_rate: The peak of AdamW's schedule.
+        learning_rate: AdamW's peak learning rate, between a linear warm-up and a linear decay.
         weight_decay: AdamW's weight decay.
         backbone: A module from images (B, 3, H, W) to features (B, ...), as a class_path with its
             init_args. By default a small CNN.
@@ -63,21 +63,23 @@ class PoseRegression(LightningModule):
             representation, width, depth, refinements, test_refinements, uncertainty, backbone
         )
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
-        self.history: list[dict[str, float]] = []  # a summary of each validation
-        self.results: Results | None = None  # of the latest test or prediction
+        self.history: list[dict[str, float]] = []  # Each validation adds its summary.
+        self.results: Results | None = None  # A test or a prediction sets this.
         self._batches: list[Results] = []
-        self._floor: dict[str, float] = {}  # of the validation set, if it has one
+        self._floor: dict[str, float] = {}  # The validation set's floor is computed once.
 
     def configure_optimizers(self) -> Any:
+        """Build AdamW (Loshchilov and Hutter 2019) with the run's learning-rate schedule."""
         optimiser = torch.optim.AdamW(
             self.parameters(), self.learning_rate, betas=(0.9, 0.99), weight_decay=self.weight_decay
         )
         self.schedule.plan(self.trainer)
-        # A lambda, since the scheduler would store the attributes of any other callable.
+        # A lambda is needed: the scheduler would store the attributes of any other callable.
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda n: self.schedule.rate(n))
         return [optimiser], [{"scheduler": scheduler, "interval": "step"}]
 
     def on_train_start(self) -> None:
+        """Apply this command's learning rate and weight decay to the optimiser."""
         # A restored optimiser brings the checkpoint's settings, and this run's must hold.
         scheduler = self.trainer.lr_scheduler_configs[0].scheduler
         scheduler.base_lrs = [self.learning_rate]
@@ -88,32 +90,37 @@ class PoseRegression(LightningModule):
         )
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
+        """Clip the gradient norm of each part of the network separately."""
         # Each MLP has a loss of its own, so none should shrink another's step.
         for part in self.network.children():
             if parameters := list(part.parameters()):
                 torch.nn.utils.clip_grad_norm_(parameters, 1.0)
 
     def on_train_batch_start(self, batch: Samples, batch_idx: int) -> None:
-        if self.architecture.backbone is not None:  # its dropout must not tell a resumed run apart
+        """Seed the backbone's random layers from the batch's place in the run."""
+        if self.architecture.backbone is not None:  # A resumed run must repeat its dropout.
             key = (self.data.seed, self.global_rank, self.current_epoch, batch_idx)
             torch.manual_seed(streams.generator(streams.LAYERS, *key).initial_seed())
 
     def training_step(self, batch: Samples) -> Tensor:
+        """Compute and log the loss of a batch."""
         loss = self._loss(self.network.predict(batch.features), batch.poses)
         self.log("loss", loss, prog_bar=True)
         return loss
 
     def _loss(self, prediction: Prediction, truth: Tensor) -> Tensor:
+        """Add the initial error, the log error of the refinements and the Gaussian's NLL."""
         angle, distance = angle_and_distance(prediction.stages, truth)
         distance, group = distance / self.network.length, self.network.group
         loss = 3 * (angle[0] + distance[0]).mean()
         if len(angle) > 1:
-            # In logarithms the last digits of a good pose matter as much as the first of a bad.
+            # The logarithm makes relative gains count equally, for small errors and large.
             loss = loss + ((angle[1:] + _ERROR_FLOOR) * (distance[1:] + _ERROR_FLOOR)).log().mean()
         if (gaussian := prediction.gaussian) is not None:
-            excess = gaussian.squared_mahalanobis(truth, group).detach() / _OUTLIER_DISTANCE
-            surprise = GaussianPoseNLLLoss("none", group=group)(gaussian, truth)
-            loss = loss + (1 / (1 + excess) * surprise).mean()
+            # Cauchy weights keep gross failures from inflating the covariance.
+            outlying = gaussian.squared_mahalanobis(truth, group).detach() / _OUTLIER_DISTANCE
+            nll = GaussianPoseNLLLoss("none", group=group)(gaussian, truth)
+            loss = loss + (1 / (1 + outlying) * nll).mean()
         return loss
 
     def _results(self, batch: Samples) -> Results:
@@ -122,16 +129,18 @@ class PoseRegression(LightningModule):
         return Results(batch.poses.cpu(), prediction.pose.cpu(), scale_tril)
 
     def validation_step(self, batch: Samples) -> None:
+        """Keep a batch's predictions until the end of the epoch."""
         self._batches.append(self._results(batch))
 
-    def test_step(self, batch: Samples) -> None:
-        self.validation_step(batch)
+    test_step = validation_step
 
     def predict_step(self, batch: Samples) -> int:
+        """Keep a batch's predictions, and return their number."""
         self.validation_step(batch)
-        return len(batch.features)  # Lightning warns of None
+        return len(batch.features)  # Lightning warns if this returns None.
 
     def on_validation_epoch_end(self) -> None:
+        """Score the validation set, add it to the history and calibrate the covariances."""
         results = self._gathered("validation")
         if self.trainer.sanity_checking:
             return
@@ -145,20 +154,20 @@ class PoseRegression(LightningModule):
         self.log_dict(medians(summary, "val_"), prog_bar=True, sync_dist=True)
         is_repeat = bool(self.history) and self.history[-1]["step"] == self.global_step
         if is_repeat or not self.schedule.validation_is_due(self.trainer):
-            return  # a run that stops here must leave no trace of it
+            return  # An extra validation at a stop must not change the rest of the run.
         self.history.append({"step": self.global_step, "score": score, **summary})
-        self.history[-1] |= self._yardstick(results)
+        self.history[-1] |= self._reference_errors(results)
         if results.scale_tril is not None:
-            self.network.calibration.mul_(math.sqrt(results.excess().quantile(0.9).item()))
+            self.network.calibration.mul_(
+                math.sqrt(results.relative_distances().quantile(0.9).item())
+            )
 
-    def _yardstick(self, results: Results) -> dict[str, float]:
-        """What to read a validation against: its own floor, or the error on training rows."""
+    def _reference_errors(self, results: Results) -> dict[str, float]:
+        """Return the medians to compare a validation with: its floor's or the training rows'."""
         if self.data.training is None:
             assert results.rows is not None
-            if (
-                not self._floor
-                and (best := self.data.floor("validation", results.rows)) is not None
-            ):
+            best = None if self._floor else self.data.floor("validation", results.rows)
+            if best is not None:
                 self._floor = summarise(results._replace(poses=best, scale_tril=None))
             return medians(self._floor, "floor_")
         with self.trainer.precision_plugin.val_step_context():
@@ -166,13 +175,13 @@ class PoseRegression(LightningModule):
         return medians(summarise(training), "training_")
 
     def on_test_epoch_end(self) -> None:
+        """Gather the predictions of all ranks in ``results``."""
         self.results = self._gathered("test")
 
-    def on_predict_epoch_end(self) -> None:
-        self.results = self._gathered("test")
+    on_predict_epoch_end = on_test_epoch_end
 
     def _gathered(self, part: str) -> Results:
-        """Every rank's batches, in the data's order: a median cannot be averaged over ranks."""
+        """Gather every rank's batches in order, since a median cannot be averaged over ranks."""
         shares: list[Any] = [self._batches] * self.trainer.world_size
         if len(shares) > 1:
             with torch.inference_mode(False):

@@ -1,4 +1,4 @@
-"""What ``test`` and ``predict`` write."""
+"""Writes the reports of ``fit`` and ``test``, and the predictions of ``predict``."""
 
 import hashlib
 import json
@@ -16,24 +16,25 @@ from torchlie.nn import PoseGaussian
 
 from ..data.samples import Table
 from ..errors import UsageError
-from ..report.figure import draw_report, worth_showing
+from ..report.figure import choose_examples, draw_report
 from ..report.metrics import Results, as_table, group_of, summarise
 from ..tasks.base import FileTask, Scene, Shown
 from .data_module import PoseData
 from .lightning_module import PoseRegression
 
-# The archive's comment. Saving it again with NumPy drops this, and makes the file the user's.
-# The hash of the pose file that was written with it follows.
+# The archive's comment marks it as ours, and ends in the hash of the pose file written with it.
+# Saving the archive again with NumPy drops the comment, which makes the file the user's.
 _SIGNATURE = b"torchlie-train predict"
 _ARRAYS = {"poses.npy", "covariances.npy", "names.npy"}
 
 
 def write_report(folder: Path, model: PoseRegression, results: Results) -> None:
+    """Write metrics.json and report.png in ``folder``, and print the table of errors."""
     data, task = model.data, model.data.task
     assert results.rows is not None
     floor, samples = data.floor("test", results.rows), _shown(model, results)
     path = getattr(data.test, "path", "")
-    data.release()  # drawing needs memory too
+    data.release()  # Drawing needs memory too.
     summary = summarise(results, floor)
     with write_atomically(folder / "metrics.json") as file:
         file.write(json.dumps(summary, indent=2).encode() + b"\n")
@@ -49,7 +50,7 @@ def write_report(folder: Path, model: PoseRegression, results: Results) -> None:
 
 def _shown(model: PoseRegression, results: Results) -> list[Shown]:
     assert results.rows is not None
-    chosen, test = worth_showing(results), model.data.test
+    chosen, test = choose_examples(results), model.data.test
     rows = results.rows[chosen]
     features = test.rows(rows).features.unflatten(1, model.network.feature_shape)
     names = (isinstance(test, Table) and test.names_of(rows)) or [""] * len(rows)
@@ -59,7 +60,7 @@ def _shown(model: PoseRegression, results: Results) -> list[Shown]:
 
 
 def check_output(output: Path, inputs: Iterable[str | None], *, overwrite: bool) -> None:
-    """Refuse a name that misleads, and to replace anything but earlier predictions."""
+    """Refuse a misleading suffix, and refuse to replace anything but earlier predictions."""
     if output.is_dir():
         raise UsageError(f"--output {output} is a folder: name a file, such as {output}/poses.npz")
     if output.suffix.lower() not in (".npz", ""):
@@ -85,7 +86,7 @@ def _comment(poses: Path) -> bytes:
 
 
 def _comment_of_predictions(path: Path) -> bytes:
-    """Empty for any other file."""
+    """Return the archive comment of a file that ``predict`` wrote, and b"" for any other."""
     if path.is_file():
         with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
             if archive.comment.startswith(_SIGNATURE) and set(archive.namelist()) <= _ARRAYS:
@@ -94,7 +95,10 @@ def _comment_of_predictions(path: Path) -> bytes:
 
 
 def write_predictions(output: Path, data: PoseData, results: Results) -> None:
-    """Named poses also go into a transforms.json, which holds any name and torchlie-eval reads."""
+    """Write the predictions to an .npz file.
+
+    Poses of named images also go into a transforms.json, which ``torchlie-eval`` can read.
+    """
     assert results.rows is not None
     arrays, comment, written = {"poses": results.poses.numpy()}, _SIGNATURE, str(output)
     if results.scale_tril is not None:
@@ -102,7 +106,7 @@ def write_predictions(output: Path, data: PoseData, results: Results) -> None:
     output.parent.mkdir(parents=True, exist_ok=True)
     poses = _pose_file(output)
     if poses.is_file() and _comment_of_predictions(output) == _comment(poses):
-        poses.unlink()  # or it might outlive the predictions that it came with
+        poses.unlink()  # It must not outlive the predictions that it came with.
     if isinstance(data.test, Table) and (names := data.test.names_of(results.rows)):
         arrays["names"] = np.array(names)
         if group_of(results.poses) is SE3:

@@ -6,8 +6,11 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 
-class LineAnEpoch(Callback):
+class EpochLogLine(Callback):
+    """A callback that prints one line for each epoch, in place of a progress bar."""
+
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        """Print the step and the latest validation medians."""
         line = f"epoch {trainer.current_epoch + 1}: step {trainer.global_step}"
         line += f" of {module.schedule.steps}"
         if module.history:

@@ -17,14 +17,16 @@ from .folders import read_if_same_run
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """A run killed while it saves keeps its previous checkpoint."""
+    """Checkpoint storage in which a run that is killed while saving keeps its previous file."""
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        """Write a temporary file, and then rename it to ``path``."""
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         with write_atomically(path) as file:
             torch.save(checkpoint, file)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Read, check and migrate a checkpoint."""
         return read_checkpoint(path)
 
 
@@ -34,12 +36,13 @@ class BestAndLast(Checkpoint):
     No path is stored, so a run's folder can be moved and then resumed. Only rank 0 touches it.
     """
 
-    record: dict[str, Any]  # the fields that stay the same all through a command
+    record: dict[str, Any]  # These fields stay the same all through a command.
 
     def __init__(self) -> None:
-        self.best_score = math.inf  # of the weights in best.ckpt
+        self.best_score = math.inf  # This is the score of the weights in best.ckpt.
 
     def start_in(self, folder: Path, record: dict[str, Any]) -> None:
+        """Set the folder of the checkpoints, and the fixed fields of their record."""
         self.best, self.last = folder / "best.ckpt", folder / "last.ckpt"
         self.record = record
 
@@ -63,10 +66,12 @@ class BestAndLast(Checkpoint):
             AtomicCheckpointIO().save_checkpoint(best, self.best)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        """Add our record to Lightning's checkpoint."""
         progress = {"history": module.history, "position": module.schedule.position._asdict()}
         checkpoint[KEY] = {"version": VERSION, **self.record, **progress}
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        """Write best.ckpt if this validation has the lowest score so far."""
         judged = module.history[self.record["judged_from"] :]
         if trainer.sanity_checking or not judged or judged[-1]["step"] != trainer.global_step:
             return
@@ -75,6 +80,7 @@ class BestAndLast(Checkpoint):
             trainer.save_checkpoint(self.best, weights_only=False)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        if trainer.strategy.broadcast(self.best_score == math.inf):  # nothing was validated yet
+        """Write last.ckpt, and also best.ckpt if nothing has been validated yet."""
+        if trainer.strategy.broadcast(self.best_score == math.inf):
             trainer.save_checkpoint(self.best, weights_only=False)
         trainer.save_checkpoint(self.last, weights_only=False)

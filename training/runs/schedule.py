@@ -1,4 +1,4 @@
-"""Where a run is in its epochs, so that it can stop after any batch and go on as if it had not."""
+"""Tracks a run's progress and learning rate, so that it resumes exactly after any batch."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,24 +7,27 @@ from lightning.pytorch import Callback, Trainer
 
 from ..errors import UsageError, warn
 
-_WARM_UP = 0.05  # of all steps
+_WARM_UP = 0.05  # This fraction of all steps raises the learning rate.
 
 
 class Position(NamedTuple):
-    """Just after an optimiser step. Batches since then left only gradients, and are run again."""
+    """A run's counters just after an optimiser step.
+
+    Later batches have only accumulated gradients, so a resumed run repeats them.
+    """
 
     epoch: int = 0
-    batch: int = 0  # how many of this epoch are done
-    batches: int = 0  # how many are done in all
+    batch: int = 0  # This many batches of the epoch are done.
+    batches: int = 0  # This many are done in the whole run.
     step: int = 0
 
 
 class Schedule(Callback):
-    """Plans the steps that are left from ``position``, and keeps it up to date."""
+    """A callback that plans the steps that are left from ``position``, and keeps it up to date."""
 
     def __init__(self, position: Position) -> None:
         self.position = position
-        self.steps = 0  # of the whole run
+        self.steps = 0  # ``plan`` sets this to the length of the whole run.
 
     def require_room(self, trainer: Trainer) -> None:
         """Refuse limits that the run has passed already."""
@@ -37,8 +40,9 @@ class Schedule(Callback):
             )
 
     def plan(self, trainer: Trainer) -> None:
+        """Set ``steps``, the length of the whole run, from the trainer's limits."""
         trainer.fit_loop.setup_data()
-        batches, together = trainer.num_training_batches, trainer.accumulate_grad_batches
+        batches, accumulated = trainer.num_training_batches, trainer.accumulate_grad_batches
         if self.position.batch >= batches:
             self.position = self.position._replace(epoch=self.position.epoch + 1, batch=0)
         epoch, batch, _, step = self.position
@@ -46,7 +50,7 @@ class Schedule(Callback):
         by_epochs = math.inf
         if trainer.max_epochs not in (None, -1) and batches > 0:
             epochs_left = int(trainer.max_epochs or 0) - epoch
-            by_epochs = step + epochs_left * math.ceil(batches / together) - batch // together
+            by_epochs = step + epochs_left * math.ceil(batches / accumulated) - batch // accumulated
         if batches == 0 or by_steps == by_epochs == math.inf:
             raise UsageError(
                 "there must be batches to train on, and trainer.max_epochs or trainer.max_steps "
@@ -66,16 +70,17 @@ class Schedule(Callback):
             )
 
     def rate(self, step: int) -> float:
-        """The share of the peak learning rate: up, then down."""
+        """Return the fraction of the peak learning rate: a linear warm-up, then linear decay."""
         rising = (step + 1) / (_WARM_UP * self.steps)
         return max(0, min(1, rising, (1 - step / self.steps) / (1 - _WARM_UP)))
 
     @property
     def is_finished(self) -> bool:
+        """Whether the run has taken all its steps."""
         return self.position.step >= self.steps
 
     def validation_is_due(self, trainer: Trainer) -> bool:
-        """False for the extra one that Lightning runs whenever it is told to stop."""
+        """Tell a scheduled validation from the extra one that Lightning runs when it stops."""
         if self.is_finished or not trainer.should_stop:
             return True
         loop = trainer.fit_loop
@@ -83,6 +88,7 @@ class Schedule(Callback):
         return trainer.val_check_batch is not None and (index + 1) % trainer.val_check_batch == 0
 
     def on_before_optimizer_step(self, trainer: Trainer, *_: Any) -> None:
+        """Record the position that this step leads to."""
         loop = trainer.fit_loop
         epoch, batch = trainer.current_epoch, loop.batch_idx + 1
         if batch == trainer.num_training_batches:
@@ -90,26 +96,29 @@ class Schedule(Callback):
         self.position = Position(epoch, batch, loop.total_batch_idx + 1, trainer.global_step + 1)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        if self.is_finished:  # the last weights are often the best, so validate them in any case
+        """Validate and stop after the last step."""
+        if self.is_finished:  # The last weights are often the best, so always validate them.
             trainer.check_val_every_n_epoch, trainer.val_check_batch = None, 1
             trainer.should_stop = True
 
     def on_load_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        """Drop the parts of Lightning's state that would change a resumed run."""
         # Lightning's own counters take a stop for the end of an epoch, and drop the rest of it.
         checkpoint.pop("loops", None)
         # max_time is a budget for one command: the time already spent would use it up.
         checkpoint.get("callbacks", {}).pop("Timer", None)
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
+        """Set Lightning's counters to the position of a resumed run."""
         if self.position.step > 0:
             trainer.fit_loop.load_state_dict(_loop_state(trainer, self.position))
 
 
 def _loop_state(trainer: Trainer, position: Position) -> dict[str, Any]:
-    """Lightning's counters as it is about to start an epoch, with some batches of it behind it."""
+    """Return the state of Lightning's fit loop as it is about to resume at ``position``."""
     epoch, batch, batches, step = position
 
-    def all_but_completed(count: int) -> dict[str, int]:  # as at the end of a batch
+    def all_but_completed(count: int) -> dict[str, int]:  # A batch ends in this state.
         return {"ready": count, "started": count, "processed": count, "completed": count - 1}
 
     ready = {"ready": epoch + 1, "started": epoch, "processed": epoch, "completed": epoch}

@@ -1,4 +1,4 @@
-"""What we add to the user's settings of Lightning's Trainer, and which of those we refuse."""
+"""Completes and checks the user's settings of Lightning's Trainer."""
 
 import sys
 from typing import Any
@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 
 from ..errors import UsageError, require_range
-from .progress import LineAnEpoch
+from .progress import EpochLogLine
 from .saving import AtomicCheckpointIO
 
 DEFAULTS = {
@@ -23,30 +23,33 @@ DEFAULTS = {
 
 
 def logs_to_csv(given: Any) -> bool:
+    """Tell whether the trainer settings ``given`` leave the logger to us."""
     return given.logger in (None, True) and not given.barebones
 
 
 def saves_checkpoints(given: Any) -> bool:
+    """Tell whether the trainer settings ``given`` allow checkpoints."""
     return given.enable_checkpointing is not False and not (given.fast_dev_run or given.barebones)
 
 
 def overrides(given: Any, callbacks: list[Any], *, saves: bool) -> dict[str, Any]:
-    """Arguments for the Trainer, in place of those ``given``. ``callbacks`` come last."""
+    """Return arguments for the Trainer that replace those ``given``. ``callbacks`` come last."""
     own = _as_list(given.callbacks)
     plugins = [*_as_list(given.plugins), AtomicCheckpointIO()]
     changed: dict[str, Any] = {"enable_checkpointing": saves, "plugins": plugins}
-    if given.accelerator == "auto":  # not MPS, which has no float64
+    if given.accelerator == "auto":  # MPS is left out because it has no float64.
         changed["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
     if logs_to_csv(given):
-        changed["logger"] = False  # until there is a folder
+        changed["logger"] = False  # The logger is added once the run has a folder.
     has_bar = any(isinstance(callback, ProgressBar) for callback in own)
     if given.enable_progress_bar is None and not has_bar and not sys.stdout.isatty():
         changed["enable_progress_bar"] = False
-        own.append(LineAnEpoch())
+        own.append(EpochLogLine())
     return changed | {"callbacks": own + callbacks}
 
 
 def check_trainer(trainer: Trainer, batches_per_epoch: int | None) -> None:
+    """Refuse settings of the trainer that this application cannot work with."""
     if trainer.precision in ("16-true", "bf16-true"):
         raise UsageError("half precision cannot hold a pose: use trainer.precision bf16-mixed")
     if isinstance(trainer.strategy.launcher, _MultiProcessingLauncher):
@@ -59,10 +62,9 @@ def check_trainer(trainer: Trainer, batches_per_epoch: int | None) -> None:
     if trainer.check_val_every_n_epoch is not None:
         require_range(1, check_val_every_n_epoch=trainer.check_val_every_n_epoch)
     interval, limit = getattr(trainer, "val_check_interval", 1.0), trainer.limit_train_batches
-    if batches_per_epoch and isinstance(interval, int):
-        epoch = (
-            min(batches_per_epoch, limit) if isinstance(limit, int) else batches_per_epoch * limit
-        )
+    epoch: float = batches_per_epoch or 0
+    if epoch and isinstance(interval, int):
+        epoch = min(epoch, limit) if isinstance(limit, int) else epoch * limit
         if interval < 1 or (interval > epoch and trainer.check_val_every_n_epoch):
             raise UsageError(
                 f"trainer.val_check_interval must be positive and at most an epoch, {int(epoch)}"

@@ -15,7 +15,7 @@ TASKS: dict[str, type[Task]] = {**_SCENES, **_READERS}
 
 
 def choose(settings: dict[str, Any], path: str | None, trained_on: str | None) -> Task:
-    """The task that gives the data. ``trained_on`` is that of a checkpoint."""
+    """Choose the task that supplies the data. ``trained_on`` names a checkpoint's task."""
     if settings["scene"] not in _SCENES:
         raise UsageError(f"data.scene must be one of {', '.join(_SCENES)}, got {settings['scene']}")
     if not path:
@@ -23,9 +23,9 @@ def choose(settings: dict[str, Any], path: str | None, trained_on: str | None) -
     readers = [reader(settings) for reader in _READERS.values()]
     if trained_on:
         return next(r for r in readers if r.takes_images == TASKS[trained_on].takes_images)
-    return next(reader for reader in readers if reader.claims(path))
+    return next(reader for reader in readers if reader.can_read(path))
 
 
 def ignored_settings(task: Task) -> list[str]:
-    """The data settings that only other tasks use."""
+    """List the data settings that only other tasks use."""
     return sorted({name for other in TASKS.values() for name in other.uses} - {*task.uses})

@@ -17,11 +17,13 @@ from ..models.networks import Architecture, PoseNetwork, Prediction, RefiningNet
 from ..report.drawing import outline_box, show_image
 from .base import Scene, Shown
 
-_PROBES = 6  # along each side of a face
-_MARGIN = 1.3  # so that the outer probes lie just off the face, and see its edges
+_PROBES = 6  # There are this many probes along each side of a face.
+_MARGIN = 1.3  # The outer probes lie just off the face, so that they see its edges.
 
 
 class Box(Scene):
+    """The task of finding ``camera_T_box`` from a rendered image of a textured box."""
+
     name, title = "box", "Rendered box"
     uses = ("scene", "validation_size", "test_size", "image_size")
     takes_images = True
@@ -32,32 +34,36 @@ class Box(Scene):
         self.feature_shape, self.sample_bytes = (self.size, self.size, 3), 4 * self.size**2
 
     def network(self, architecture: Architecture, shape: tuple[int, ...], *_: Any) -> PoseNetwork:
+        """Build a CNN with a refiner."""
         return BoxNetwork(architecture, shape)
 
-    def serve(self, network: PoseNetwork) -> None:
+    def match_network(self, network: PoseNetwork) -> None:
+        """Refuse a network that was not made for the box."""
         if not isinstance(network, BoxNetwork):
             raise UsageError("this checkpoint is not for the rendered box: add --data.path")
 
     def draw(self, count: int, generator: torch.Generator, device: torch.device) -> Samples:
+        """Render the box at random poses, on ``device``."""
         poses = rendering.random_poses(count, generator).to(device)
         return Samples(rendering.render(poses, self.size, generator).flatten(1), poses)
 
     def picture(self, axes: Any, shown: Shown) -> None:
+        """Show the image under the true and predicted outlines of the box."""
         show_image(axes, shown.features)
         outline_box(axes, shown.truth, shown.pose, rendering.HALF_SIDES, rendering.to_image)
 
 
 class BoxNetwork(TakesImages, RefiningNetwork):
-    """A CNN's guess of ``camera_T_box``, then twists that bring the box's texture on to the image.
+    """A CNN that regresses ``camera_T_box``, and a refiner that reduces the photometric error.
 
-    The refiner compares the two at probes on the guessed faces. In the box's own frame an error
-    looks the same wherever the box is in the image, and however it is turned about the line of
-    sight, so an MLP learns it from few samples.
+    The refiner compares the image with the known texture at probe points on the predicted faces. In
+    the box's own frame an error looks the same wherever the box is in the image, and however it is
+    turned about the line of sight, so an MLP learns it from few samples.
     """
 
     normals: Tensor  # (6, 3)
     probes: Tensor  # (6, P, 3)
-    colours: Tensor  # of the probes, (6, P, 3)
+    colours: Tensor  # The texture at the probes is (6, P, 3).
 
     def __init__(self, architecture: Architecture, shape: tuple[int, ...]) -> None:
         encoder, evidence = Encoder(architecture.backbone, shape), 6 * _PROBES**2 * 3 + 3
@@ -74,14 +80,15 @@ class BoxNetwork(TakesImages, RefiningNetwork):
         self._add_refiner(evidence, update, errors=(0.01, 0.05))
 
     def predict(self, features: Tensor) -> Prediction:
+        """Regress an initial pose from flattened images, and refine it."""
         images = self._images(features)
         pose = self.guess(images)
         a_metre_away = SE3.translation(pose) + self.normals[2]
         first = SE3.from_rotation_translation(SE3.rotation(pose), a_metre_away)
         return self._refined(first, images.permute(0, 3, 1, 2))
 
-    def _evidence(self, pose: Tensor, *observed: Tensor) -> tuple[Tensor, float]:
-        """The image less the texture, on the faces that are in view; and where the camera is."""
+    def _refiner_inputs(self, pose: Tensor, *observed: Tensor) -> tuple[Tensor, float]:
+        """Return the photometric residuals on the visible faces, with the camera's position."""
         places = rendering.to_image(SE3.act(pose[:, None, None], self.probes))
         seen = grid_sample(observed[0], places, padding_mode="border", align_corners=False)
         seen, eye = seen.permute(0, 2, 3, 1), SE3.translation(SE3.inverse(pose))

@@ -12,7 +12,7 @@ from ..data.npz import Layout, read_table
 from ..data.samples import Table, mean_and_deviation
 from ..errors import UsageError, warn
 from ..models.networks import OUT_OF_RANGE, Architecture, PoseNetwork, Prediction, RelativeNetwork
-from ..report.drawing import PREDICTED, TRUE
+from ..report.drawing import STYLES
 from ..report.metrics import group_of
 from .base import FileTask, Shown
 
@@ -20,6 +20,8 @@ _STANDARDISED_AT_ONCE = 2**15
 
 
 class Features(FileTask):
+    """The task of regressing poses from the feature vectors in an .npz file."""
+
     name = "features"
     uses = (*FileTask.uses, "features_key")
     projection = "3d"
@@ -27,27 +29,27 @@ class Features(FileTask):
     def network(
         self, architecture: Architecture, shape: tuple[int, ...], group: type[LieGroup]
     ) -> PoseNetwork:
+        """Build an MLP on standardised features."""
         return FeatureNetwork(architecture, shape, group)
 
-    def claims(self, path: str) -> bool:
+    def can_read(self, path: str) -> bool:
+        """Accept any path, since this task is tried last."""
         return True
 
     def read(self, path: str, *, needs_poses: bool) -> Table:
+        """Read the arrays that the settings name."""
         if os.path.isdir(path):
             raise UsageError(f"{path} is a folder, but this model takes an .npz of features")
         layout = Layout._make(self.settings[name] for name in Layout._fields)
         return read_table(path, layout, needs_poses=needs_poses)
 
     def picture(self, axes: Any, shown: Shown) -> None:
-        """Both sets of axes, about the true position."""
+        """Draw the true and predicted coordinate frames, centred on the true position."""
         group, size, origin = group_of(shown.pose), 1.0, torch.zeros(3)
         if group is not SO3:
             size, origin = shown.spread / 4 or 1.0, SE3.translation(shown.truth)
         rays = torch.stack([torch.zeros(3, 3), size * torch.eye(3)], dim=1)
-        for pose, style, label in (
-            (shown.truth, TRUE, "true"),
-            (shown.pose, PREDICTED, "predicted"),
-        ):
+        for pose, (label, style) in zip((shown.truth, shown.pose), STYLES.items(), strict=True):
             for k, ray in enumerate(group.act(pose, rays) - origin):
                 axes.plot(*ray.T, label=None if k else label, **style)
         axes.set_aspect("equal")
@@ -69,10 +71,12 @@ class FeatureNetwork(RelativeNetwork):
         self.register_buffer("feature_std", torch.ones(self.in_features, dtype=torch.float64))
 
     def normalise_to(self, table: Table) -> None:
+        """Take the mean and standard deviation of features and poses from the training rows."""
         self._centre_features(*mean_and_deviation(table.feature_chunks()))
         super().normalise_to(table)
 
     def adapt_to(self, table: Table) -> None:
+        """Standardise anew only what lies far outside the checkpoint's range."""
         mean, deviation = mean_and_deviation(table.feature_chunks())
         far = (mean - self.feature_mean).hypot(deviation) > OUT_OF_RANGE * self.feature_std
         if far.any():
@@ -90,7 +94,8 @@ class FeatureNetwork(RelativeNetwork):
         return (features - self.feature_mean).div_(self.feature_std).to(self.length.dtype)
 
     def predict(self, features: Tensor) -> Prediction:
-        # In parts, or a wide batch's copies in float64 would outweigh the model.
+        """Regress poses from flat features (B, F)."""
+        # This is done in parts, or a wide batch's copies in float64 would outweigh the model.
         parts = features.split(max(1, _STANDARDISED_AT_ONCE // self.in_features))
         inputs = torch.cat([self._standardised(part) for part in parts])
         pose = self._pose(inputs)

@@ -17,10 +17,12 @@ from ..report.drawing import show_image
 from .base import FileTask, Shown
 from .box import BoxNetwork
 
-_BLOCKS = 30  # by default, so that a tenth of a capture is three stretches of it
+_BLOCKS = 30  # By default, a tenth of a capture is then three blocks of neighbouring images.
 
 
 class Images(FileTask):
+    """The task of absolute pose regression from the user's images."""
+
     name = "images"
     uses = (*FileTask.uses, "images_key", "image_size", "test_list")
     takes_images = True
@@ -29,21 +31,26 @@ class Images(FileTask):
     def network(
         self, architecture: Architecture, shape: tuple[int, ...], group: type[LieGroup]
     ) -> PoseNetwork:
+        """Build an image encoder with an MLP."""
         return ImageNetwork(architecture, shape, group)
 
-    def serve(self, network: PoseNetwork) -> None:
-        self._inverts = isinstance(network, BoxNetwork)  # its world is the box
+    def match_network(self, network: PoseNetwork) -> None:
+        """Note whether the network gives ``camera_T_box``, the inverse of a capture's poses."""
+        self._inverts = isinstance(network, BoxNetwork)  # The box is then the world.
 
     def world_T_camera(self, poses: Tensor) -> Tensor:
+        """Invert the poses of the box's network, and leave any others as they are."""
         return SE3.inverse(poses) if self._inverts else poses
 
-    def claims(self, path: str) -> bool:
+    def can_read(self, path: str) -> bool:
+        """Accept a capture, or an .npz whose images are named or that has no features."""
         if self.settings["images_key"] or captures.is_capture(path):
             return True
         names = npz.array_names(path)
         return "images" in names and self.settings["features_key"] not in names
 
     def read(self, path: str, *, needs_poses: bool) -> Table:
+        """Read a capture, loose images or an .npz, and resize the images."""
         size, workers = self.settings["image_size"], self.settings["workers"]
         if captures.is_capture(path) or (os.path.isfile(path) and not npz.is_archive(path)):
             if needs_poses:
@@ -54,9 +61,11 @@ class Images(FileTask):
         return npz.read_images(path, layout, size, needs_poses=needs_poses)
 
     def block_size(self, count: int) -> int:
+        """Keep neighbouring frames together, since they are nearly alike."""
         return self.settings["block_size"] or -(-count // _BLOCKS)
 
     def picture(self, axes: Any, shown: Shown) -> None:
+        """Show the image with its name."""
         show_image(axes, shown.features)
         axes.set_xlabel(fit_label(shown.name, width=42, lines=4), size=8, **LABEL_STYLE)
 
@@ -72,6 +81,7 @@ class ImageNetwork(TakesImages, RelativeNetwork):
         self.encoder = encoder
 
     def predict(self, features: Tensor) -> Prediction:
+        """Regress poses from flattened images (B, H * W * 3)."""
         inputs = self.encoder(self._images(features))
         pose = self._pose(inputs)
         gaussian = None if self.spread is None else self._gaussian(inputs.detach(), pose)

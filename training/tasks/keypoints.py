@@ -18,14 +18,18 @@ from .base import Scene, Shown
 
 
 class Keypoints(Scene):
+    """The task of finding ``camera_T_object`` from the pixels of known points."""
+
     name, title = "keypoints", "Synthetic keypoints"
     uses = ("scene", "validation_size", "test_size", "noise", "hidden_fraction")
     feature_shape, sample_bytes = (KEYPOINTS, 3), 8192
 
     def network(self, architecture: Architecture, *_: Any) -> PoseNetwork:
+        """Build an MLP with a refiner."""
         return KeypointNetwork(architecture)
 
-    def serve(self, network: PoseNetwork) -> None:
+    def match_network(self, network: PoseNetwork) -> None:
+        """Use the object that the network was trained on, or refuse the network."""
         if network.in_features != synthetic.FEATURES or network.group is SO3:
             raise UsageError("this checkpoint is not for the synthetic task: add --data.path")
         has_points = isinstance(network, KeypointNetwork)
@@ -33,13 +37,16 @@ class Keypoints(Scene):
         self.points = points.float().clone()
 
     def draw(self, count: int, generator: torch.Generator, device: torch.device) -> Samples:
+        """Project the object at random poses, with noise and hidden keypoints."""
         noise, hidden = self.settings["noise"], self.settings["hidden_fraction"]
         return Samples(*synthetic.draw(self.points, count, noise, hidden, generator))
 
     def floor(self, samples: Samples, rows: Tensor) -> Tensor:
+        """Minimise the reprojection error, starting from the true poses."""
         return synthetic.maximum_likelihood(self.points, *samples.rows(rows))
 
     def picture(self, axes: Any, shown: Shown) -> None:
+        """Show the visible keypoints inside the true and predicted bounding cubes."""
         outline_box(axes, shown.truth, shown.pose, [synthetic.CUBE / 2] * 3, synthetic.to_pixels)
         pixels, visible = synthetic.split_features(shown.features.flatten())
         axes.scatter(*pixels[visible[:, 0] > 0].T, s=9, color="0.2", zorder=3, label="keypoints")
@@ -49,7 +56,7 @@ class Keypoints(Scene):
 
 
 class KeypointNetwork(RefiningNetwork):
-    """A first guess, then twists that reduce the reprojection residual.
+    """An MLP that regresses a pose, and a refiner that reduces the reprojection error.
 
     The constants bring each input and output to about unit size.
     """
@@ -66,6 +73,7 @@ class KeypointNetwork(RefiningNetwork):
         self._add_refiner(evidence, update, errors=(0.005, 0.02))
 
     def predict(self, features: Tensor) -> Prediction:
+        """Regress an initial pose from flat keypoints (B, 48), and refine it."""
         observed = synthetic.split_features(features.to(self.points.dtype))
         return self._refined(self._first_guess(*observed), *observed)
 
@@ -79,8 +87,8 @@ class KeypointNetwork(RefiningNetwork):
         translation = SE3.translation(pose) + one_metre_along_the_ray
         return SE3.from_rotation_translation(SE3.rotation(pose), translation)
 
-    def _evidence(self, pose: Tensor, *observed: Tensor) -> tuple[Tensor, Tensor]:
-        """The residuals in the object's frame at unit size, with their context; and their size."""
+    def _refiner_inputs(self, pose: Tensor, *observed: Tensor) -> tuple[Tensor, Tensor]:
+        """Return normalised residuals in the object's frame with their context, and their size."""
         pixels, visible = observed
         seen = SE3.act(pose[:, None], self.points)
         in_metres = (pixels - synthetic.to_pixels(seen)) * visible * seen[..., 2:] / FOCAL_LENGTH
@@ -97,6 +105,6 @@ def _visible_mean(values: Tensor, visible: Tensor) -> Tensor:
 
 
 def _standardised(offsets: Tensor, visible: Tensor) -> tuple[Tensor, Tensor]:
-    """Offsets (B, 16, 2) scaled by their root-mean-square length, and that length (B, 1)."""
+    """Divide offsets (B, 16, 2) by their root-mean-square length, and also return it (B, 1)."""
     size = (_visible_mean(offsets.square(), visible).sum(-1, keepdim=True) + 1e-12).sqrt()
     return 1.5 * offsets / size[:, None], size

@@ -1,7 +1,7 @@
-"""Which rows of the user's files train, validate and test a model."""
+"""Splits the user's files into training, validation and test rows, without leaks between them."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from .base import FileTask
 
 _SPLIT_SETTINGS = ("split_seed", "validation_fraction", "test_fraction", "block_size")
 _PARTS = ("validation", "test")
+_REMEDY = "name a file of other samples with --data.{}_path"
 
 
 class Provenance(NamedTuple):
@@ -31,6 +32,8 @@ class Provenance(NamedTuple):
 
 
 class Split(NamedTuple):
+    """The three parts of the data of a run."""
+
     validation: Table
     test: Table
     training: Table
@@ -38,7 +41,10 @@ class Split(NamedTuple):
 
 @dataclass
 class Files:
-    """The files that a task's settings name. ``stored`` are a checkpoint's data settings."""
+    """The files that a task's settings name.
+
+    ``stored`` and ``provenance`` are a checkpoint's data settings and its record of the data.
+    """
 
     task: FileTask
     stored: dict[str, Any] | None
@@ -46,12 +52,15 @@ class Files:
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The data settings of this command."""
         return self.task.settings
 
     def read(self, setting: str = "path", *, needs_poses: bool = True) -> Table:
+        """Read the file that the data setting of this name gives."""
         return self.task.read(self.settings[setting], needs_poses=needs_poses)
 
     def for_fit(self, *, resumes: bool) -> tuple[Split, Provenance]:
+        """Split the training file, and return the record of it that checkpoints will keep."""
         if self.settings["test_list"] and self.settings["test_path"]:
             raise UsageError("give data.test_list or data.test_path, not both")
         table, old = self.read(), self.provenance
@@ -84,37 +93,43 @@ class Files:
         return Split(validation, test, training), new
 
     def for_test(self) -> Table:
-        """The unseen rows of the file that this command names, or else the run's test rows."""
+        """Return the unseen rows of the file that this command names, or the run's test rows."""
         self._refuse_new("validation_path")
-        uses_test_path = self._is_new("test_path") or (
-            self.settings["test_path"] and not self._is_new("path")
-        )
+        has_test_path, has_new_path = self.settings["test_path"], self._is_new("path")
+        uses_test_path = self._is_new("test_path") or (has_test_path and not has_new_path)
         table = self.read("test_path" if uses_test_path else "path")
-        remedy = "name a file of other samples with --data.test_path"
-        is_own = table.fingerprint() == self.provenance.fingerprint
-        is_other = not is_own and (uses_test_path or self._is_new("path"))
-        if self._is_new("test_list") or (self.settings["test_list"] and not is_other):
-            table, is_own = table.subset(listed_rows(table, self.settings["test_list"])), False
-        if not is_own:
-            return without_seen(table, *self._all_seen(table), remedy=remedy)
-        self._require_the_stored_split()
-        if self.settings["test_path"] and not uses_test_path:  # the training file has moved
-            return without_seen(self.read("test_path"), *self._all_seen(table), remedy=remedy)
+        is_training_file = table.fingerprint() == self.provenance.fingerprint
+        # The run's own list names images of its training file, and of no other.
+        is_other_file = not is_training_file and (uses_test_path or has_new_path)
+        if self._is_new("test_list") or (self.settings["test_list"] and not is_other_file):
+            table = table.subset(listed_rows(table, self.settings["test_list"]))
+        elif is_training_file:
+            self._require_the_stored_split()
+            if uses_test_path or not has_test_path:
+                return self._held_out_test_rows(table)
+            # The training file has only moved, so the run's test file still applies.
+            return _unseen_test_rows(self.read("test_path"), self._all_seen(table))
+        return _unseen_test_rows(table, self._all_seen(table))
+
+    def _held_out_test_rows(self, table: Table) -> Table:
+        """Return the rows of the training file ``table`` that the run held out for testing."""
         if "test" not in self.provenance.held_out:
+            remedy = _REMEDY.format("test")
             raise UsageError(f"{table.path}: the checkpoint was trained on this file: {remedy}")
         if self.stored and self.stored["test_list"]:
-            return without_seen(table, *self._all_seen(table), remedy=remedy)
+            return _unseen_test_rows(table, self._all_seen(table))
         test = _split(table, self.task, self.provenance.held_out).test
-        test = without_seen(test, *self.provenance.seen_before, remedy=remedy)
+        test = _unseen_test_rows(test, self.provenance.seen_before)
         warn_of_repeats(test, self._all_seen(table).training)
         return test
 
     def for_predict(self) -> Table:
+        """Return every row of ``data.path``, which needs no poses."""
         self._refuse_new("validation_path", "test_path")
         return self.read(needs_poses=False)
 
     def _is_new(self, setting: str) -> bool:
-        """Whether it names a file, and not the one that the checkpoint has there."""
+        """Tell whether a setting names another file than it does in the checkpoint."""
         assert self.stored is not None
         path, before = self.settings[setting], self.stored[setting]
         return bool(path) and not (before and Path(path).resolve() == Path(before).resolve())
@@ -126,8 +141,11 @@ class Files:
     def _scored(
         self, part: str, held_out: Table, *before: torch.Tensor, own: list[torch.Tensor]
     ) -> Table:
-        """A part's own file if it has one, else its held-out rows."""
-        remedy = f"name a file of other samples with --data.{part}_path"
+        """Return the rows to score for a part: its own file, or else its held-out rows.
+
+        Rows with a hash in ``before`` are dropped. Those in ``own`` are dropped only from a file.
+        """
+        remedy = _REMEDY.format(part)
         if self.settings[f"{part}_path"]:
             return without_seen(self.read(f"{part}_path"), *before, *own, remedy=remedy)
         if held_out.size == 0:
@@ -144,12 +162,15 @@ class Files:
                 )
 
     def _all_seen(self, table: Table) -> Seen:
-        """By the checkpoint, and by those that it was fine-tuned from. ``table`` is at hand."""
+        """Return the hashes of the rows seen by the checkpoint and those it was fine-tuned from."""
         seen = self.provenance.seen or self._seen_by_version_1(table)
         return seen.joined(self.provenance.seen_before)
 
     def _seen_by_version_1(self, table: Table) -> Seen:
-        """It kept no hashes of rows, so find its file: ``table``, or where the file used to be."""
+        """Hash the training rows of a version 1 checkpoint, which stored no hashes.
+
+        Its training file is either ``table`` or still at the stored path.
+        """
         assert self.stored is not None
         held_out, moments = self.provenance.held_out, self.provenance.moments
         task = type(self.task)(self.stored)
@@ -169,21 +190,15 @@ class Files:
         return Seen()
 
 
-def as_rotations(table: Table) -> Table:
-    assert table.poses is not None
-    return replace(table, poses=replace(table.poses, drop_translations=True))
-
-
 def _split(table: Table, task: FileTask, held_out: tuple[str, ...]) -> Split:
+    """Hold out the listed test images, and random blocks of rows for the other parts."""
     settings, count = task.settings, table.size
-    if settings["test_list"] and "test" in held_out:
-        rows = listed_rows(table, settings["test_list"])
+    if (test_list := settings["test_list"]) and "test" in held_out:
+        rows = listed_rows(table, test_list)
         rest = table.subset(~torch.isin(torch.arange(count), rows))
         others = tuple(part for part in held_out if part != "test")
         if rest.size == 0:
-            raise UsageError(
-                f"{settings['test_list']} names every image, and leaves none to train on"
-            )
+            raise UsageError(f"{test_list} names every image, and leaves none to train on")
         return _split(rest, task, others)._replace(test=table.subset(rows))
     for part in held_out:
         if settings[f"{part}_fraction"] == 0:
@@ -205,12 +220,19 @@ def _split(table: Table, task: FileTask, held_out: tuple[str, ...]) -> Split:
     return Split._make(table.subset(part.sort().values) for part in parts)
 
 
+def _unseen_test_rows(table: Table, seen: Seen) -> Table:
+    return without_seen(table, *seen, remedy=_REMEDY.format("test"))
+
+
 def _seen_in(validation: Table, training: Table) -> Seen:
     return Seen(hash_rows(training), hash_rows(validation))
 
 
 def _has_mean(table: Table, mean: torch.Tensor, deviation: torch.Tensor) -> bool:
-    """To a small part of the standard error: rounding stays within it, and other rows do not."""
+    """Tell whether the features have this mean, to a small part of its standard error.
+
+    Rounded features stay within that tolerance, and other rows do not.
+    """
     found = mean_and_deviation(table.feature_chunks())[0]
     tolerance = 0.02 * deviation / table.size**0.5
     return found.shape == mean.shape and bool(((found - mean).abs() <= tolerance).all())
