@@ -1,9 +1,10 @@
-"""Reading users' files however they were saved, and writing so that a crash leaves no half."""
+"""Reading users' files in any encoding, comparing their paths, and writing files atomically."""
 
 import codecs
 import gzip
 import io
 import os
+import posixpath
 import re
 import shutil
 import uuid
@@ -15,7 +16,7 @@ from typing import BinaryIO, cast
 
 
 class LineError(ValueError):
-    """A fault on a line; whoever opened the file adds its name."""
+    """An error on one line of a file. The code that opened the file adds its name with `naming`."""
 
     def __init__(self, line: int, cause: str) -> None:
         super().__init__(f"line {line}: {cause}")
@@ -23,39 +24,53 @@ class LineError(ValueError):
 
 @contextmanager
 def naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Faults in the content get the file's name."""
+    """Prefix the file's name to any ValueError that is raised within the context."""
     try:
         yield
     except ValueError as error:
         raise ValueError(f"{path}{',' if isinstance(error, LineError) else ':'} {error}") from None
 
 
+def normalise_path(name: str) -> str:
+    """Spell a path from any platform with forward slashes and no redundant parts."""
+    return posixpath.normpath(name.replace("\\", "/"))
+
+
+def path_parts(name: str, extension: str = r"\.[a-zA-Z]\w{1,3}") -> tuple[str, ...]:
+    """Split an image's path into its folders and its stem, so that paths can be compared.
+
+    ``extension`` is a regular expression for the endings to remove, in any case.
+    """
+    return tuple(normalise_path(re.sub(f"(?i:{extension})$", "", name)).split("/"))
+
+
 def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
-    """The content, unpacked if it is gzip. The limit holds for it both packed and unpacked."""
+    """Read a file, unpacking gzip. ``max_bytes`` limits both its packed and its unpacked size."""
     with open(path, "rb") as file:
-        data = _limited(file, max_bytes, os.fstat(file.fileno()).st_size, "it is")
+        data = _read_limited(file, max_bytes, os.fstat(file.fileno()).st_size, "it is")
     if not data.startswith(b"\x1f\x8b"):
         return data
     try:
-        return _limited(gzip.GzipFile(fileobj=io.BytesIO(data)), max_bytes, 0, "unpacked, it is")
+        return _read_limited(
+            gzip.GzipFile(fileobj=io.BytesIO(data)), max_bytes, 0, "unpacked, it is"
+        )
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"the gzip file is damaged: {error}") from None
 
 
-def _limited(file: io.BufferedIOBase, max_bytes: int, size: int, subject: str) -> bytes:
+def _read_limited(file: io.BufferedIOBase, max_bytes: int, size: int, subject: str) -> bytes:
     data = io.BytesIO()
     # The size is 0 for a pipe, so also count what comes.
     while max(size, data.tell()) <= max_bytes and data.write(file.read(2**20)):
         pass
     if max(size, data.tell()) > max_bytes:
-        raise ValueError(
-            f"{subject} over the size limit of {max_bytes:,} bytes; raise max_bytes to read it"
-        )
+        cause = f"{subject} over the size limit of {max_bytes:,} bytes"
+        raise ValueError(f"{cause}; raise max_bytes to read it")
     return data.getvalue()
 
 
 def as_text(data: bytes) -> io.TextIOWrapper:
-    """With any line ending. Bytes that are not UTF-8 are kept, as they are in a file's name."""
+    """Decode bytes with any line ending. Invalid UTF-8 is preserved, as it is in file names."""
     encoding = _encoding(data[:256])
     if encoding == "utf-8-sig" and re.search(rb"[\0-\7]", data[:256]):
         raise ValueError("it is not text; unpack it, or export it as text")
@@ -76,7 +91,7 @@ def _encoding(start: bytes) -> str:
 
 @contextmanager
 def write_atomically(path: str | os.PathLike[str], gzipped: bool = False) -> Iterator[BinaryIO]:
-    """A file that replaces ``path``, or what it links to, only once it is complete."""
+    """Yield a file that replaces ``path``, or what it links to, only once it is complete."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: there is no folder {target.parent}")
@@ -85,9 +100,8 @@ def write_atomically(path: str | os.PathLike[str], gzipped: bool = False) -> Ite
     temporary = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with temporary.open("xb") as file:
-            with (
-                gzip.GzipFile("", "wb", 6, file, mtime=0) if gzipped else nullcontext(file) as inner
-            ):
+            stream = gzip.GzipFile("", "wb", 6, file, mtime=0) if gzipped else nullcontext(file)
+            with stream as inner:
                 yield cast(BinaryIO, inner)
             file.flush()
             os.fsync(file.fileno())

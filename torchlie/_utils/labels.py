@@ -1,4 +1,4 @@
-"""Users' file names as labels in a figure."""
+"""Showing users' file names as labels in a figure."""
 
 from typing import Any
 

@@ -1,20 +1,22 @@
-"""Doubts about a file, gathered so that its reader can warn of them with the file's name."""
+"""Collecting warnings about a file, so that its reader can issue them with the file's name."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_notes: ContextVar[list[str]] = ContextVar("notes")
+_messages: ContextVar[list[str]] = ContextVar("messages")
 
 
-def note(message: str) -> None:
-    _notes.get().append(message)
+def warn(message: str) -> None:
+    """Record a warning about the file that is being read."""
+    _messages.get().append(message)
 
 
 @contextmanager
-def collected_notes() -> Iterator[list[str]]:
-    token = _notes.set([])
+def collect_warnings() -> Iterator[list[str]]:
+    """Yield a list that receives each message passed to `warn` within the context."""
+    token = _messages.set([])
     try:
-        yield _notes.get()
+        yield _messages.get()
     finally:
-        _notes.reset(token)
+        _messages.reset(token)

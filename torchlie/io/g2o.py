@@ -1,4 +1,4 @@
-"""Pose graphs in g2o's text format."""
+"""Reading and writing pose graphs in g2o's text format."""
 
 import math
 import os
@@ -7,6 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -14,15 +15,15 @@ from torch import Tensor
 
 from .._utils.files import LineError, as_text, naming, read_bytes, write_atomically
 from ..groups import SE2, SE3, SO2
-from ..groups.validation import ROUNDING_TOLERANCE
 from ..optim.pose_graph import PoseGraph, clamped
 from ..optim.spanning import spanning_forest
+from .pose_rows import from_quaternions
 
 
 class _Record(NamedTuple):
     group: Any
     ids: int
-    numbers: int  # the pose's, and then for an edge the upper triangle of its information
+    numbers: int  # In an edge, the information's upper triangle follows the pose.
 
 
 _RECORDS = {
@@ -71,34 +72,28 @@ def read_g2o(
         The graph in float64 on the CPU, with its poses in the order of their ``ids``.
 
     Raises:
-        ValueError: The file is too large or has a fault, whose line is named.
+        ValueError: The file is too large or is invalid, in which case the line is named.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from torchlie.io import read_g2o
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "graph.g2o")
+        ...     _ = path.write_text("EDGE_SE2 4 7 2 0 0 1 0 0 1 0 1")
+        ...     graph = read_g2o(path)
+        >>> graph.ids.tolist(), graph.edges.tolist(), graph.poses[:, 0, 2].tolist()
+        ([4, 7], [[0, 1]], [0.0, 2.0])
     """
     with naming(path):
         content = _parse(read_bytes(path, max_bytes), skip_unknown)
-        group, vertices, edges, fixes = (
-            content.group,
-            content.vertices,
-            content.edges,
-            content.fixes,
-        )
-        vertices.sort(key=lambda row: row.ids)
-        ids = [row.ids[0] for row in vertices] or sorted({i for row in edges for i in row.ids})
-        places = {vertex: place for place, vertex in enumerate(ids)}
-        for place, row in enumerate(vertices):
-            if places[row.ids[0]] != place:
-                raise LineError(
-                    vertices[place + 1].line, f"vertex {row.ids[0]} is already on line {row.line}"
-                )
-        for row in (*edges, *fixes):
-            if missing := [i for i in row.ids if i not in places]:
-                raise LineError(row.line, f"there is no vertex {missing[0]}")
-        pairs = _integers([places[i] for row in edges for i in row.ids]).view(-1, 2)
-        measurements, triangles = _poses(group, edges, 2)
-        poses = (
-            _poses(group, vertices, 1)[0]
-            if vertices
-            else _by_edges(group, len(ids), pairs, measurements)
-        )
+        group, edges, ids = content.group, content.edges, _vertex_ids(content)
+        index_of = {vertex: index for index, vertex in enumerate(ids)}
+        pairs, fixed = _indices(edges, index_of).view(-1, 2), _indices(content.fixes, index_of)
+        measurements, triangles = _poses(group, edges, ids=2)
+        if content.vertices:
+            poses, _ = _poses(group, content.vertices, ids=1)
+        else:
+            poses = _chain_edges(group, len(ids), pairs, measurements)
     if content.skipped:
         warnings.warn(f"{path}: skipped {_listed(content.skipped)}", stacklevel=2)
     if lines := content.lines_without_information:
@@ -109,10 +104,26 @@ def read_g2o(
         )
     information, (i, j) = triangles.new_empty(len(edges), group.dof, group.dof), _upper(group)
     information[:, i, j] = information[:, j, i] = triangles
-    fixed = _integers([places[i] for row in fixes for i in row.ids]) if fixes else None
-    return PoseGraph(
-        poses, pairs, measurements, clamped(information, os.fspath(path)), fixed, _integers(ids)
-    )
+    information = clamped(information, os.fspath(path))
+    anchors = fixed if content.fixes else None
+    return PoseGraph(poses, pairs, measurements, information, anchors, _integers(ids))
+
+
+def _vertex_ids(content: _Content) -> list[int]:
+    """Sort the vertices and return their ids, or those in the edges if there are no vertices."""
+    content.vertices.sort(key=lambda row: row.ids)
+    for first, second in pairwise(content.vertices):
+        if first.ids == second.ids:
+            raise LineError(second.line, f"vertex {first.ids[0]} is already on line {first.line}")
+    return sorted({i for row in content.vertices or content.edges for i in row.ids})
+
+
+def _indices(rows: list[_Row], index_of: dict[int, int]) -> Tensor:
+    """Return the index of each vertex that the rows name, in one flat tensor."""
+    for row in rows:
+        if missing := [i for i in row.ids if i not in index_of]:
+            raise LineError(row.line, f"there is no vertex {missing[0]}")
+    return _integers([index_of[i] for row in rows for i in row.ids])
 
 
 def _parse(data: bytes, skip_unknown: bool) -> _Content:
@@ -166,8 +177,8 @@ def _add_record(content: _Content, line: int, tag: str, fields: list[str], is_en
         content.lines_without_information.append(line)
         fields = fields + [str(int(i == j)) for i in range(size) for j in range(i, size)]
     if len(fields) != count:
-        doubt = "; is the row truncated?" * (len(fields) < count)
-        raise LineError(line, f"{tag} takes {count} numbers, but has {len(fields)}{doubt}")
+        hint = "; is the row truncated?" * (len(fields) < count)
+        raise LineError(line, f"{tag} takes {count} numbers, but has {len(fields)}{hint}")
     (content.vertices, content.edges)[record.ids - 1].append(_row(line, fields, record.ids))
 
 
@@ -176,12 +187,9 @@ def _drop_references(content: _Content) -> None:
     gone = content.skipped_ids - {row.ids[0] for row in content.vertices}
     edges = [row for row in content.edges if gone.isdisjoint(row.ids)]
     fixes = [row._replace(ids=[i for i in row.ids if i not in gone]) for row in content.fixes]
-    content.skipped += Counter(
-        {
-            "edges to skipped vertices": len(content.edges) - len(edges),
-            "FIX of skipped vertices": sum(i in gone for row in content.fixes for i in row.ids),
-        }
-    )
+    dropped_fixes = sum(i in gone for row in content.fixes for i in row.ids)
+    content.skipped += Counter({"edges to skipped vertices": len(content.edges) - len(edges)})
+    content.skipped += Counter({"FIX of skipped vertices": dropped_fixes})
     content.edges, content.fixes = edges, [row for row in fixes if row.ids]
 
 
@@ -190,14 +198,13 @@ def _listed(counts: Counter[str]) -> str:
 
 
 def _fields(line: str, has_points: bool) -> list[str]:
-    """Commas that follow the record's name separate fields, and others may be decimal marks."""
+    """Split a line. Commas are separators if one follows the record's name, else decimal marks."""
     line = re.sub(r"(#|%|//).*", "", line) if "#" in line or "%" in line or "/" in line else line
     for mark in "\"';\ufeff\x1a":
         line = line.replace(mark, " ")
     if "," in line:
-        line = line.replace(
-            ",", " " if re.match(r"\s*[^\s,]*\s*,", line) else "," if has_points else "."
-        )
+        is_separator = re.match(r"\s*[^\s,]*\s*,", line)
+        line = line.replace(",", " " if is_separator else "," if has_points else ".")
     return line.replace("−", "-").split()
 
 
@@ -205,9 +212,8 @@ def _row(line: int, fields: list[str], ids: int) -> _Row:
     try:
         row = _Row(line, [*map(int, fields[:ids])], [*map(float, fields[ids:])])
     except ValueError as error:
-        raise LineError(
-            line, f"{str(error).rpartition(': ')[2][:40]} is not an id or a number"
-        ) from None
+        culprit = str(error).rpartition(": ")[2][:40]
+        raise LineError(line, f"{culprit} is not an id or a number") from None
     if not math.isfinite(sum(row.numbers)) or not all(abs(i) < 2**63 for i in row.ids):
         raise LineError(line, "a number is NaN, infinite or too large")
     return row
@@ -222,7 +228,7 @@ def _upper(group: Any) -> Tensor:
 
 
 def _poses(group: Any, rows: list[_Row], ids: int) -> tuple[Tensor, Tensor]:
-    """And the numbers that follow them."""
+    """Return the poses in rows with this many ids, and the numbers that follow each pose."""
     [width] = (r.numbers for r in _RECORDS.values() if r[:2] == (group, ids))
     numbers = torch.tensor([row.numbers for row in rows], dtype=torch.float64, device="cpu")
     numbers = numbers.view(-1, width)
@@ -230,27 +236,40 @@ def _poses(group: Any, rows: list[_Row], ids: int) -> tuple[Tensor, Tensor]:
         position, angle, rest = numbers.tensor_split([2, 3], 1)
         return SE2.from_rotation_translation(SO2.exp(angle), position), rest
     position, quaternion, rest = numbers.tensor_split([3, 7], 1)
-    lengths = quaternion.norm(dim=1)
-    for row in ((lengths - 1).abs() > ROUNDING_TOLERANCE).nonzero()[:1, 0].tolist():
-        raise LineError(rows[row].line, f"the quaternion has length {lengths[row]:.3g}, not 1")
-    return SE3.from_translation_quaternion(position, quaternion, order="xyzw"), rest
+    poses = from_quaternions(
+        position.numpy(), quaternion.numpy(), lambda i, why: LineError(rows[i].line, why), "xyzw"
+    )
+    return poses, rest
 
 
-def _by_edges(group: Any, count: int, pairs: Tensor, measurements: Tensor) -> Tensor:
-    """Each piece from the identity, along a tree: every pass doubles how far a pose looks back."""
+def _chain_edges(group: Any, count: int, pairs: Tensor, measurements: Tensor) -> Tensor:
+    """Compose the measurements along a spanning forest whose roots are at the identity.
+
+    This uses pointer jumping: each pass doubles the distance from a pose to its recorded ancestor.
+    """
     parents, edges = map(_integers, spanning_forest(count, pairs)[1:])
     is_forward = (pairs[edges, 0] == parents)[:, None, None]
     steps = measurements[edges].where(is_forward, group.inverse(measurements[edges]))
-    poses = steps.where(
-        (edges >= 0)[:, None, None], group.identity(dtype=steps.dtype, device="cpu")
-    )
+    identity = group.identity(dtype=steps.dtype, device="cpu")
+    poses = steps.where((edges >= 0)[:, None, None], identity)
     for _ in range(count.bit_length()):
         poses, parents = group.compose(poses[parents], poses), parents[parents]
     return group.project(poses)
 
 
 def write_g2o(path: str | os.PathLike[str], graph: PoseGraph) -> None:
-    """Write every digit, and replace ``path`` only once the file is complete."""
+    """Write a pose graph in full precision, replacing ``path`` only once the file is complete.
+
+    Args:
+        path: The file. It is gzipped if its name ends in .gz.
+        graph: One graph of SE2 or SE3 poses. Vertices are numbered by its ``ids``, or else from 0,
+            and its ``fixed`` poses become ``FIX`` lines.
+
+    Raises:
+        TypeError: ``graph`` is not a `PoseGraph`.
+        ValueError: The graph is batched, or a pose or a measurement is not in its group.
+        OSError: The file cannot be written.
+    """
     if not isinstance(graph, PoseGraph):
         raise TypeError(f"write_g2o: expected a PoseGraph, got {type(graph).__name__}")
     if max(x.dim() for x in (graph.poses, graph.measurements, graph.information)) > 3:
@@ -267,20 +286,16 @@ def _lines(graph: PoseGraph) -> Iterator[str]:
     information = graph.information.detach().cpu().double().expand(len(graph.edges), -1, -1)
     triangles = (information[:, i, j] + information[:, j, i]) / 2
     vertex, edge = (tag for tag, record in _RECORDS.items() if record.group is group)
-    for tag, numbered, numbers in (
-        (vertex, ids[:, None], _numbers(group, graph.poses)),
-        (
-            edge,
-            ids[graph.edges.cpu()],
-            torch.cat([_numbers(group, graph.measurements), triangles], 1),
-        ),
-    ):
-        for own, row in zip(numbered.tolist(), numbers.tolist(), strict=True):
-            yield " ".join([tag, *map(repr, own + row)])
+    edge_numbers = torch.cat([_numbers(group, graph.measurements), triangles], 1)
+    yield from _records(vertex, ids[:, None], _numbers(group, graph.poses))
+    yield from _records(edge, ids[graph.edges.cpu()], edge_numbers)
     if graph.fixed is not None:
-        yield from (
-            f"FIX {vertex}" for vertex in ids[torch.as_tensor(graph.fixed).cpu()].view(-1).tolist()
-        )
+        yield from (f"FIX {i}" for i in ids[torch.as_tensor(graph.fixed).cpu()].view(-1).tolist())
+
+
+def _records(tag: str, ids: Tensor, numbers: Tensor) -> Iterator[str]:
+    for own_ids, row in zip(ids.tolist(), numbers.tolist(), strict=True):
+        yield " ".join([tag, *map(repr, own_ids + row)])
 
 
 def _numbers(group: Any, poses: Tensor) -> Tensor:

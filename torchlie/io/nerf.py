@@ -12,7 +12,7 @@ from .._utils.files import LineError
 from ..trajectory.trajectory import Trajectory
 from .pose_rows import from_matrices, usable_rows
 
-_OTHER_AXES = np.array([1.0, -1.0, -1.0, 1.0])  # on the columns, either way
+_FLIP_YZ = np.array([1.0, -1.0, -1.0, 1.0])  # Scaling columns converts OpenGL to OpenCV and back.
 # Strings are matched so that a // in a path stays. Matching unclosed ones keeps the time linear.
 _STRING = r'("[^"\\\n]*(?:\\.[^"\\\n]*)*"?)'
 _STRING_OR_COMMENT = re.compile(_STRING + r"|//[^\n]*|/\*.*?(?:\*/|\Z)", re.S)
@@ -27,6 +27,7 @@ def _without_comments(text: str) -> str:
 
 
 def is_json(text: io.TextIOWrapper) -> bool:
+    """Recognise JSON by how it starts, after any comments."""
     block = text.read(4096)
     start = _without_comments(block).strip()
     if start in ("", "/"):  # So far there are only comments.
@@ -48,25 +49,29 @@ def parse(text: io.TextIOWrapper) -> Any:
 
 
 def read_json(text: io.TextIOWrapper, skip_invalid: bool) -> Trajectory:
+    """Parse a transforms.json into ``world_T_camera`` poses with OpenCV's axes."""
     content = parse(text)
     frames = content.get("frames") if isinstance(content, dict) else None
     if not isinstance(frames, list) or not frames:
         raise ValueError('it is not a transforms.json: it has no list of "frames"')
 
-    def blame(row: int, cause: str) -> ValueError:
+    def row_error(row: int, cause: str) -> ValueError:
         return ValueError(f"frames[{row}]: {cause}")
 
     matrices = [*map(_matrix, frames)]
     if bad := [row for row, matrix in enumerate(matrices) if matrix is None]:
-        raise blame(bad[0], 'it has no "transform_matrix" of 4×4 or 3×4 numbers')
+        raise row_error(bad[0], 'it has no "transform_matrix" of 4×4 or 3×4 numbers')
     values = np.array(matrices)
-    kept = usable_rows(values.reshape(-1, 16), slice(12), skip_invalid, blame, ["an entry"] * 16)
-    poses = from_matrices(values[kept] * _OTHER_AXES, lambda row, cause: blame(kept[row], cause))
+    kept = usable_rows(
+        values.reshape(-1, 16), slice(12), skip_invalid, row_error, ["an entry"] * 16
+    )
+    poses = from_matrices(values[kept] * _FLIP_YZ, lambda row, cause: row_error(kept[row], cause))
     names = [frames[row].get("file_path") for row in kept]
     return Trajectory(poses, names=names if all(isinstance(n, str) for n in names) else None)
 
 
 def _matrix(frame: Any) -> np.ndarray | None:
+    """Return a frame's matrix as (4, 4), or None if it has none of a valid shape."""
     try:
         # For a rolling shutter, instant-ngp has the poses at the exposure's start and end.
         key = "transform_matrix" if "transform_matrix" in frame else "transform_matrix_start"
@@ -79,8 +84,8 @@ def _matrix(frame: Any) -> np.ndarray | None:
 
 
 def encode(trajectory: Trajectory, names: list[str]) -> Iterator[bytes]:
-    """A frame to a line, and no intrinsics."""
-    matrices = trajectory.poses.detach().cpu().numpy() * _OTHER_AXES + 0.0  # no negative zeros
+    """Yield the bytes of a transforms.json with one frame on each line and no intrinsics."""
+    matrices = trajectory.poses.detach().cpu().numpy() * _FLIP_YZ + 0.0  # This avoids -0.0.
     for row, (name, matrix) in enumerate(zip(names, matrices, strict=True)):
         frame = json.dumps({"file_path": name, "transform_matrix": matrix.tolist()})
         yield (",\n  " if row else '{"frames": [\n  ').encode() + frame.encode()

@@ -1,4 +1,4 @@
-"""From a trajectory to a file."""
+"""Writing a trajectory to a file."""
 
 import os
 from collections.abc import Iterator
@@ -25,11 +25,21 @@ _HEADERS = {
 
 
 def write(path: str | os.PathLike[str], trajectory: Trajectory, format: Format) -> None:
-    """Write every digit, and replace ``path`` only once the file is complete.
+    """Write a trajectory in full precision, replacing ``path`` only once the file is complete.
 
-    TUM and EuRoC need stamps, and COLMAP and NeRF names; no format has a place for both. A path
-    that ends in .gz is gzipped, and for COLMAP one that ends in .bin is binary. Raises
-    ``ValueError`` where COLMAP would ignore the file for others in its folder, such as frames.txt.
+    Args:
+        path: The file. It is gzipped if its name ends in .gz. For COLMAP, a name that ends in .bin
+            gives the binary form.
+        trajectory: The ``world_T_body`` poses, which are converted to the format's convention.
+        format: "tum" or "euroc", which need ``timestamps_ns``; "colmap" or "nerf", which need
+            ``names``; or "kitti", which writes ``frames`` if there are any. No format has a place
+            for both timestamps and names.
+
+    Raises:
+        ValueError: The format is unknown, the trajectory lacks what it needs, or COLMAP would
+            ignore the file in favour of others in its folder, such as frames.txt.
+        TypeError: ``trajectory`` is not a `Trajectory`.
+        OSError: The file cannot be written.
     """
     check_format(format)
     check_trajectory("trajectory", trajectory)
@@ -37,14 +47,11 @@ def write(path: str | os.PathLike[str], trajectory: Trajectory, format: Format) 
     if format in ("colmap", "nerf"):
         if (names := trajectory.names) is None:
             raise ValueError(f"the {format} format needs names: Trajectory(poses, names=[...])")
-        if format == "colmap":
+        if format == "nerf":
+            chunks = nerf.encode(trajectory, names)
+        else:
             check_takes_effect(Path(name))
-        is_binary = name.removesuffix(".gz").endswith(".bin")
-        chunks = (
-            nerf.encode(trajectory, names)
-            if format == "nerf"
-            else colmap.encode(trajectory, names, is_binary)
-        )
+            chunks = colmap.encode(trajectory, names, name.removesuffix(".gz").endswith(".bin"))
     elif format != "kitti" and trajectory.timestamps_ns is None:
         raise ValueError(f"the {format} format needs timestamps_ns; without them, write 'kitti'")
     else:
@@ -54,25 +61,22 @@ def write(path: str | os.PathLike[str], trajectory: Trajectory, format: Format) 
 
 
 def _table(trajectory: Trajectory, format: Format) -> Iterator[bytes]:
+    """Yield the header and then the rows, in blocks so that the memory needed stays small."""
     yield _HEADERS[format].encode()
+    keys = trajectory.frames if format == "kitti" else trajectory.timestamps_ns
+    separator, spell_key = "," if format == "euroc" else " ", as_seconds if format == "tum" else str
     for start in range(0, len(trajectory), _BLOCK_ROWS):
-        yield "".join(_rows(trajectory, slice(start, start + _BLOCK_ROWS), format)).encode()
+        block = slice(start, start + _BLOCK_ROWS)
+        numbers = _numbers(trajectory.poses[block].detach().cpu(), format).tolist()
+        rows = [separator.join(map(repr, row)) + "\n" for row in numbers]
+        if keys is not None:
+            starts = map(spell_key, keys[block].tolist())
+            rows = [key + separator + row for key, row in zip(starts, rows, strict=True)]
+        yield "".join(rows).encode()
 
 
-def _rows(trajectory: Trajectory, block: slice, format: Format) -> Iterator[str]:
-    poses = trajectory.poses[block].detach().cpu()
-    if format == "kitti" or trajectory.timestamps_ns is None:
-        rows = poses[:, :3].flatten(1).tolist()
-        if trajectory.frames is not None:
-            rows = [
-                [f, *row] for f, row in zip(trajectory.frames[block].tolist(), rows, strict=True)
-            ]
-        return (" ".join(map(repr, row)) + "\n" for row in rows)
-    is_tum = format == "tum"
-    parts = SE3.to_translation_quaternion(poses, order="xyzw" if is_tum else "wxyz")
-    numbers = torch.cat(parts, dim=1).tolist()
-    stamps = map(as_seconds if is_tum else str, trajectory.timestamps_ns[block].tolist())
-    join = (" " if is_tum else ",").join
-    return (
-        join([stamp, *map(repr, row)]) + "\n" for stamp, row in zip(stamps, numbers, strict=True)
-    )
+def _numbers(poses: torch.Tensor, format: Format) -> torch.Tensor:
+    if format == "kitti":
+        return poses[:, :3].flatten(1)
+    parts = SE3.to_translation_quaternion(poses, order="xyzw" if format == "tum" else "wxyz")
+    return torch.cat(parts, dim=1)

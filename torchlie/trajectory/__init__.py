@@ -1,4 +1,4 @@
-"""Trajectory files, and the errors of an estimated trajectory against a reference."""
+"""Reading and writing trajectories, and scoring an estimate against a reference."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""``python -m torchlie.trajectory`` is ``torchlie-eval``."""
+"""Running ``python -m torchlie.trajectory`` is the same as running ``torchlie-eval``."""
 
 from .command import main
 

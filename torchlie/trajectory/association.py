@@ -1,20 +1,19 @@
-"""Which pose of an estimate goes with which of its reference."""
+"""Associating the poses of an estimate with those of its reference."""
 
-import posixpath
-import re
 import warnings
 from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
 
+from .._utils.files import path_parts
 from .trajectory import Trajectory, check_trajectory
 
-Pairs = tuple[Tensor, Tensor]  # indices into the reference and the estimate
+Pairs = tuple[Tensor, Tensor]  # These are indices into the reference and into the estimate.
 
 
 def paired(reference: Trajectory, estimate: Trajectory, max_gap: float) -> tuple[Tensor, Tensor]:
-    """Both trajectories' poses, (P, 4, 4): by what both have of stamps, names and frame numbers."""
+    """Return both trajectories' poses (P, 4, 4), paired by time, else name, else frame number."""
     check_trajectory("reference", reference)
     check_trajectory("estimate", estimate)
     if not max_gap >= 0:
@@ -33,18 +32,19 @@ def _by_time(reference: Tensor, estimate: Tensor, max_gap: float) -> Pairs:
     else:
         in_estimate, in_reference = _nearest(estimate, reference, gap_ns)
     if len(in_reference) == 0:
-        spans = [
-            f"{int(s.min()) / 1e9:.3f} to {int(s.max()) / 1e9:.3f} s" for s in (reference, estimate)
-        ]
         raise ValueError(
             f"the trajectories do not overlap: no stamps are within {max_gap} s of each other. "
-            f"The reference spans {spans[0]}, and the estimate {spans[1]}"
+            f"The reference spans {_span(reference)}, and the estimate {_span(estimate)}"
         )
     return in_reference, in_estimate
 
 
+def _span(stamps: Tensor) -> str:
+    return f"{int(stamps.min()) / 1e9:.3f} to {int(stamps.max()) / 1e9:.3f} s"
+
+
 def _nearest(few: Tensor, many: Tensor, max_gap: int) -> Pairs:
-    """Matching indices into both, in order of time. A tie goes to the earlier stamp."""
+    """Match each of ``few`` to the nearest of ``many``, in time order. The earlier wins a tie."""
     (few, few_order), (many, many_order) = few.cpu().sort(stable=True), many.cpu().sort(stable=True)
     after = torch.searchsorted(many, few).clamp(max=len(many) - 1)
     before = (after - 1).clamp(min=0)
@@ -54,10 +54,10 @@ def _nearest(few: Tensor, many: Tensor, max_gap: int) -> Pairs:
 
 
 def _by_name(reference: list[str] | None, estimate: list[str] | None) -> Pairs | None:
-    """By the longest endings of the paths that match: tools differ in folders and extensions."""
+    """Pair by the longest path endings that match, since tools differ in folders and extensions."""
     if reference is None or estimate is None:
         return None
-    paths = [[_path(name) for name in names] for names in (reference, estimate)]
+    paths = [[path_parts(name) for name in names] for names in (reference, estimate)]
     depth = max(len(path) for each in paths for path in each)
     candidates: list[list[Sequence[Hashable]]] = [[reference, estimate]]
     candidates += [[[path[-n:] for path in each] for each in paths] for n in range(depth, 0, -1)]
@@ -68,11 +68,6 @@ def _by_name(reference: list[str] | None, estimate: list[str] | None) -> Pairs |
     return None
 
 
-def _path(name: str) -> tuple[str, ...]:
-    name = re.sub(r"\.[a-zA-Z]\w{1,3}$", "", name.replace("\\", "/"))
-    return tuple(posixpath.normpath(name).split("/"))
-
-
 def _matched(reference: Sequence[Hashable], estimate: Sequence[Hashable]) -> Pairs | None:
     places = {key: index for index, key in enumerate(estimate)}
     pairs = [(index, places[key]) for index, key in enumerate(reference) if key in places]
@@ -80,7 +75,7 @@ def _matched(reference: Sequence[Hashable], estimate: Sequence[Hashable]) -> Pai
 
 
 def _by_frame(reference: Trajectory, estimate: Trajectory) -> Pairs:
-    """Poses without frame numbers are counted from 0."""
+    """Pair by frame number. Poses that have none are numbered from 0."""
     numbered = [each.frames for each in (reference, estimate) if each.frames is not None]
     has_gaps = any((frames.diff() != 1).any() for frames in numbered)
     if len(reference) == len(estimate) and len(numbered) < 2 and not has_gaps:
@@ -92,10 +87,8 @@ def _by_frame(reference: Trajectory, estimate: Trajectory) -> Pairs:
             f"{len(reference)} and the estimate {len(estimate)}"
             + "".join(f", with frame numbers up to {frames.max()}" for frames in numbered)
         )
-    first, second = (
-        torch.arange(len(t)) if t.frames is None else t.frames for t in (reference, estimate)
-    )
-    pairs = _nearest(first, second, max_gap=0)
+    frames = [torch.arange(len(t)) if t.frames is None else t.frames for t in (reference, estimate)]
+    pairs = _nearest(frames[0], frames[1], max_gap=0)
     if len(pairs[0]) == 0:
         raise ValueError("the trajectories do not overlap: they share no frame number")
     return pairs

@@ -1,4 +1,4 @@
-"""The ``torchlie-eval`` command."""
+"""The ``torchlie-eval`` command, which scores one trajectory file against another."""
 
 import argparse
 import json
@@ -38,13 +38,9 @@ def _parser() -> _Parser:
     )
     add = parser.add_argument
     add("reference", help="a table of poses, a COLMAP model or a transforms.json")
-    add("estimate", help="another")
-    add(
-        "--align",
-        choices=["se3", "sim3", "origin", "none"],
-        default="se3",
-        help="for the absolute error (se3)",
-    )
+    add("estimate", help="the poses to score, in any of those formats")
+    alignments = ["se3", "sim3", "origin", "none"]
+    add("--align", choices=alignments, default="se3", help="for the absolute error (se3)")
     add("--max-time-gap", type=float, default=0.01, metavar="S", help="between paired poses (0.01)")
     add("--delta", type=int, default=1, metavar="N", help="pairs that a relative motion spans (1)")
     add("--json", action="store_true", help="print JSON in place of the table")
@@ -62,6 +58,7 @@ def _parser() -> _Parser:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command with these arguments, or with the process's. An error exits with status 2."""
     parser = _parser()
     options = parser.parse_args(arguments)
     with warnings.catch_warnings():
@@ -75,13 +72,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
             parser.error(str(error))
 
 
-def _evaluate(options: argparse.Namespace) -> str:
+def _check_plot_path(options: argparse.Namespace) -> None:
     if options.plot and options.plot.exists():
         inputs = [Path(getattr(options, file)) for file in _FILES]
         if any(path.exists() and path.samefile(options.plot) for path in inputs):
             raise ValueError(f"--plot {options.plot} would overwrite an input")
         if not options.overwrite:
             raise ValueError(f"{options.plot} exists; name another file, or pass --overwrite")
+
+
+def _evaluate(options: argparse.Namespace) -> str:
+    """Compute the metrics, save any plot, and return the text to print."""
+    _check_plot_path(options)
     reference, estimate = (_read(options, file) for file in _FILES)
     align, gap = None if options.align == "none" else options.align, options.max_time_gap
     absolute = absolute_error(reference, estimate, align, gap)
@@ -101,11 +103,11 @@ def _evaluate(options: argparse.Namespace) -> str:
             "drift": drifted and drifted._asdict(),
         }
         return json.dumps(results, indent=2)
+    alignment = f"alignment {options.align}, scale {absolute.scale:.6f}"
     sections = [
         f"{len(reference)} poses in the reference and {len(estimate)} in the estimate",
-        f"Absolute error (alignment {options.align}, scale {absolute.scale:.6f})",
+        f"Absolute error ({alignment})\n{_table(absolute)}",
     ]
-    sections[-1] += f"\n{_table(absolute)}"
     if relative:
         sections.append(f"Relative error (delta {options.delta}, no alignment)\n{_table(relative)}")
     if drifted:
@@ -114,37 +116,36 @@ def _evaluate(options: argparse.Namespace) -> str:
 
 
 def _read(options: argparse.Namespace, file: str) -> Trajectory:
+    """Read the "reference" or the "estimate". Its own options override the shared ones."""
     own = {name: getattr(options, f"{file}_{name}") for name in _READER_OPTIONS}
     shared = {name: getattr(options, name) for name in _READER_OPTIONS}
-    if own["format"] or own["columns"]:  # each says the whole layout
+    if own["format"] or own["columns"]:  # Either one determines the whole layout.
         shared["format"] = shared["columns"] = None
     settings = {name: own[name] or shared[name] for name in _READER_OPTIONS}
     path = getattr(options, file)
-    with warnings.catch_warnings(record=True) as notes:
+    with warnings.catch_warnings(record=True) as caught:
         try:
             trajectory = read(
                 path, **settings, skip_invalid=options.skip_invalid, max_bytes=options.max_bytes
             )
         except ValueError as error:
             raise ValueError(_with_flags(str(error), path, file)) from None
-    for note in notes:
-        warnings.warn(_with_flags(str(note.message), path, file), stacklevel=1)
+    for warning in caught:
+        warnings.warn(_with_flags(str(warning.message), path, file), stacklevel=1)
     return trajectory
 
 
 def _with_flags(message: str, path: str, file: str) -> str:
-    """The reader's advice, as this command takes it."""
+    """Rewrite the keyword arguments that a reader's message suggests as this command's flags."""
     start = path if message.startswith(path) else ""
-    message = re.sub(
-        r"\b(format|columns|time_unit)='([\w ]*)'|\b(?<=with )(columns)(?=,)|\b(time_unit)\b",
-        lambda m: (
-            f"{_flag(f'{file}_{m[1]}')} {shlex.quote(m[2])}" if m[1] else _flag(f"{file}_{m[0]}")
-        ),
-        message.removeprefix(start),
-    )
-    return start + message.replace("skip_invalid=True", "--skip-invalid").replace(
-        "max_bytes", "--max-bytes"
-    )
+
+    def as_flag(match: re.Match[str]) -> str:
+        flag = _flag(f"{file}_{match[1] or match[0]}")
+        return f"{flag} {shlex.quote(match[2])}" if match[1] else flag
+
+    option = r"\b(format|columns|time_unit)='([\w ]*)'|\b(?<=with )columns(?=,)|\btime_unit\b"
+    rest = re.sub(option, as_flag, message.removeprefix(start)).replace("max_bytes", "--max-bytes")
+    return start + rest.replace("skip_invalid=True", "--skip-invalid")
 
 
 def _flag(name: str) -> str:

@@ -1,4 +1,4 @@
-"""A picture of an estimate over its reference."""
+"""Plotting an estimated trajectory over its reference."""
 
 import os
 from pathlib import Path
@@ -23,10 +23,25 @@ def plot(
     labels: tuple[str, str] = ("reference", "estimate"),
     path: str | os.PathLike[str] | None = None,
 ) -> "Figure":
-    """Both paths, aligned as by ``absolute_error``, beside the error of each pair.
+    """Draw both paths, and beside them the translation error of each pair.
 
-    The paths are seen along the axis on which the reference moves least. The figure is returned,
-    and saved if there is a ``path``.
+    The paths are seen along the axis on which the reference moves least.
+
+    Args:
+        reference: The ground truth.
+        estimate: The trajectory to score.
+        align: The alignment of the estimate, "se3", "sim3", "origin" or None, as in
+            `absolute_error`.
+        max_time_gap: The largest difference between the timestamps of a pair, in seconds.
+        labels: The legend's plain text for the reference and for the estimate.
+        path: A file to save the figure in, whose suffix gives the image format, or None.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ModuleNotFoundError: Matplotlib is not installed.
+        ValueError: An option is invalid, or the poses cannot be paired.
     """
     try:
         from matplotlib.figure import Figure
@@ -43,7 +58,7 @@ def plot(
     lines += paths.plot(aligned_path[:, across], aligned_path[:, up], color="#d95f02", linewidth=1)
     paths.set_aspect("equal", adjustable="datalim")
     paths.set(xlabel="xyz"[across], ylabel="xyz"[up], title=f"Alignment: {align or 'none'}")
-    # Set afterwards, so that a leading underscore or a dollar sign is only text.
+    # The labels are set afterwards, so that a leading underscore or a dollar sign is only text.
     for text, label in zip(paths.legend(lines, ["a", "b"]).get_texts(), labels, strict=True):
         text.set(text=fit_label(str(label), width=48, lines=2), size=9, **LABEL_STYLE)
     series.plot(errors.translation.detach().cpu(), color="#d95f02", linewidth=1)

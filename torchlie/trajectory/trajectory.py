@@ -1,4 +1,4 @@
-"""Poses in sequence."""
+"""The `Trajectory` class, which holds a sequence of poses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,11 +11,32 @@ from ..groups import SE3
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """``poses`` (N, 4, 4) in float64, ``world_T_body``, and optionally ``timestamps_ns`` (N,).
+    """A sequence of N poses, optionally with timestamps, image names and frame numbers.
 
-    Poses may be given as (N, 3, 4) and in any precision. They are validated. Stamps are int64,
-    because a float64 cannot hold today's date to the nanosecond. ``names`` are those of N images,
-    and ``frames`` (N,) their int64 numbers in a video.
+    The arguments become attributes of the same names. Indexing selects poses with all that belongs
+    to them.
+
+    Args:
+        poses: The ``world_T_body`` poses, ``(N, 4, 4)`` or ``(N, 3, 4)`` with N > 0, in any
+            precision. They are validated, and stored as ``(N, 4, 4)`` in float64.
+        timestamps_ns: Their times in nanoseconds, ``(N,)``. These are int64, because a float64
+            cannot hold today's date to the nanosecond.
+        names: The names of the N images that were taken from these poses.
+        frames: Their frame numbers in a video, ``(N,)`` in int64.
+
+    Raises:
+        ValueError: A pose is not in SE3, or a shape or a length is wrong.
+        TypeError: The timestamps or frame numbers are not int64, or the names are not strings.
+
+    Example:
+        >>> import torch
+        >>> from torchlie import SE3
+        >>> from torchlie.trajectory import Trajectory
+        >>> poses = SE3.identity().repeat(2, 1, 1)
+        >>> poses[1, 0, 3] = 4.0
+        >>> path = Trajectory(poses, timestamps_ns=torch.tensor([0, 1000]))
+        >>> path.interpolate(torch.tensor([250])).poses[0, :3, 3].tolist()
+        [1.0, 0.0, 0.0]
     """
 
     poses: Tensor
@@ -26,9 +47,8 @@ class Trajectory:
     def __post_init__(self) -> None:
         SE3.validate(self.poses, name="poses")
         if self.poses.dim() != 3 or len(self) == 0:
-            raise ValueError(
-                f"poses must have shape (N, 4, 4), N > 0, got {tuple(self.poses.shape)}"
-            )
+            shape = tuple(self.poses.shape)
+            raise ValueError(f"poses must have shape (N, 4, 4), N > 0, got {shape}")
         poses = self.poses.double()
         if poses.shape[1] == 3:
             poses = SE3.from_rotation_translation(SE3.rotation(poses), SE3.translation(poses))
@@ -36,10 +56,8 @@ class Trajectory:
         for name in ("timestamps_ns", "frames"):
             if (numbers := getattr(self, name)) is not None:
                 _check_integers(name, numbers)
-                if numbers.shape != (len(self),):
-                    raise ValueError(
-                        f"{name} must have shape ({len(self)},), got {tuple(numbers.shape)}"
-                    )
+                if (shape := tuple(numbers.shape)) != (len(self),):
+                    raise ValueError(f"{name} must have shape ({len(self)},), got {shape}")
         if self.names is not None:
             names = [self.names] if isinstance(self.names, str) else list(self.names)
             if not all(isinstance(name, str) for name in names):
@@ -52,7 +70,7 @@ class Trajectory:
         return len(self.poses)
 
     def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> "Trajectory":
-        """The poses at a slice, indices or a mask, with what belongs to them. An int gives one."""
+        """Select poses by a slice, indices or a mask. An int gives a trajectory of length 1."""
         if isinstance(index, slice):
             span = range(len(self))[index]
             rows = span.start + span.step * torch.arange(len(span), device="cpu")
@@ -66,9 +84,21 @@ class Trajectory:
         return Trajectory(self.poses[rows], stamps, names, frames)
 
     def interpolate(self, timestamps_ns: Tensor, max_time_gap: float | None = None) -> "Trajectory":
-        """The poses at these stamps (M,), with positions on straight lines.
+        """Interpolate the poses at other times, linearly in position and by slerp in rotation.
 
-        A stamp must lie between two poses, and those at most ``max_time_gap`` seconds apart.
+        Args:
+            timestamps_ns: The times in nanoseconds, ``(M,)`` in int64, within the trajectory's
+                span.
+            max_time_gap: The longest interval between two poses to interpolate across, in seconds,
+                or None for no limit.
+
+        Returns:
+            A trajectory of M poses with these timestamps, and no names or frame numbers.
+
+        Raises:
+            ValueError: The trajectory has no timestamps, or a time lies outside it or in a gap
+                longer than ``max_time_gap``.
+            TypeError: ``timestamps_ns`` is not an int64 tensor.
         """
         if self.timestamps_ns is None:
             raise ValueError("a trajectory without timestamps_ns cannot be interpolated")
@@ -88,10 +118,9 @@ class Trajectory:
                 f"{wide.sum()} of the stamps lie in gaps of over {max_time_gap} s, the first at "
                 f"{wanted[wide][0]}; leave them out, or raise max_time_gap"
             )
-        share = ((wanted - known[before]).double() / gaps.clamp(min=1)).to(self.poses.device)
-        poses = SE3.interpolate(
-            self.poses[order[before]], self.poses[order[after]], share, separate=True
-        )
+        fraction = ((wanted - known[before]).double() / gaps.clamp(min=1)).to(self.poses.device)
+        start, end = self.poses[order[before]], self.poses[order[after]]
+        poses = SE3.interpolate(start, end, fraction, separate=True)
         return Trajectory(poses, timestamps_ns.reshape(-1))
 
 
@@ -102,5 +131,6 @@ def _check_integers(name: str, value: object) -> None:
 
 
 def check_trajectory(name: str, value: object) -> None:
+    """Raise TypeError unless the argument of this name is a `Trajectory`."""
     if not isinstance(value, Trajectory):
         raise TypeError(f"{name} must be a Trajectory, got {type(value).__name__}")

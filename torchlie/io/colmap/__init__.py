@@ -1,1 +1,1 @@
-"""COLMAP's sparse models, as text and binary. Private."""
+"""Reading and writing COLMAP's sparse models, as text and binary. This package is private."""

@@ -1,6 +1,7 @@
-"""The images of a COLMAP model. It stores ``camera_T_world``, with OpenCV's axes."""
+"""The images file of a COLMAP model, which stores ``camera_T_world`` with OpenCV's axes."""
 
 import io
+import math
 import re
 import struct
 from collections.abc import Iterator
@@ -13,31 +14,33 @@ import torch
 from ..._utils.files import LineError
 from ...groups import SE3
 from ...trajectory.trajectory import Trajectory
-from ..file_warnings import note
-from ..pose_rows import Blame, from_quaternions, usable_rows
-from ..tables.fields import Dialect, dialect_of, filled, is_number, number_or_nan, tokens
+from ..file_warnings import warn
+from ..pose_rows import RowError, from_quaternions, usable_rows
+from ..tables.fields import Dialect, dialect_of, is_number, number_or_nan, tokens, trimmed
 from ..tables.header_line import names_a_pose
 
 _HEADER = ("IMAGE_ID", "QW", "QX", "QY", "QZ", "TX", "TY", "TZ", "CAMERA_ID", "NAME")
 _COUNT = struct.Struct("<Q")
-_IMAGE = struct.Struct("<I7dI")  # its id, quaternion, translation and camera; then its name
+_IMAGE = struct.Struct("<I7dI")  # The id, quaternion, translation and camera precede the name.
 _POINT_BYTES = 24
-_LOOK = 4096  # characters that tell what a line is; one of points can have millions
+_PREFIX_LENGTH = 4096  # This much identifies a line. A line of points can be far longer.
 
 
 class Images(NamedTuple):
+    """The ``world_T_camera`` poses of a model's images, and the images' ids in the same order."""
+
     trajectory: Trajectory
-    ids: list[int]  # in the trajectory's order
+    ids: list[int]
 
 
 def is_binary(data: bytes) -> bool:
-    """It starts with a count whose high bytes are zero."""
+    """Recognise an images.bin, which starts with a 64-bit count whose high bytes are zero."""
     return len(data) >= _COUNT.size and not any(data[3:8])
 
 
 def is_text(text: io.TextIOWrapper) -> bool:
-    """By its header, or else by its first row."""
-    for line in islice(iter(lambda: text.readline(_LOOK), ""), 64):
+    """Recognise an images.txt by its header, or else by its first row."""
+    for line in islice(iter(lambda: text.readline(_PREFIX_LENGTH), ""), 64):
         words = tokens(line.lstrip("#\"' "))
         if " ".join(words).upper().startswith(" ".join(_HEADER[:9]).removesuffix("_ID")):
             return True
@@ -45,55 +48,52 @@ def is_text(text: io.TextIOWrapper) -> bool:
             fields = dialect_of(line, []).split(line)
             if not _is_image(fields) or is_number(fields[9]):
                 return False
-            w_first, w_last = (
-                np.hypot.reduce([*map(number_or_nan, fields[i : i + 4])]) for i in (1, 4)
-            )
-            return bool(abs(w_first - 1) < 1e-3 and (abs(w_last - 1) > 1e-3 or "." in line[-7:]))
-        if "qw" in line.lower() or names_a_pose(line):  # a header of another kind
+            # In TUM's order the quaternion would start at field 4. A dot suggests a file's name.
+            at_1, at_4 = (math.hypot(*map(number_or_nan, fields[i : i + 4])) for i in (1, 4))
+            return abs(at_1 - 1) < 1e-3 and (abs(at_4 - 1) > 1e-3 or "." in line[-7:])
+        if "qw" in line.lower() or names_a_pose(line):  # This is some other table's header.
             return False
     return False
 
 
 def _is_image(fields: list[str]) -> bool:
-    has_ids = filled(fields) > 9 and all(number_or_nan(fields[i]) % 1 == 0 for i in (0, 8))
+    has_ids = len(trimmed(fields)) > 9 and all(number_or_nan(fields[i]) % 1 == 0 for i in (0, 8))
     return has_ids and all(map(is_number, fields[1:8]))
 
 
 def read_text(text: io.TextIOWrapper, skip_invalid: bool) -> Images:
+    """Parse an images.txt, in which a line of 2D points may follow each image's line."""
     rows: list[list[float]] = []
     names, lines = [], []
     dialect: Dialect | None = None
-    promised, may_be_points = None, False
+    declared, may_be_points = None, False
     for number, line in enumerate(text, 1):
-        line = line[:_LOOK].strip(" \r\n\ufeff\x1a")
+        line = line[:_PREFIX_LENGTH].strip(" \r\n\ufeff\x1a")
         if stated := re.search(r"Number of images\W+(\d+)", line):
-            promised = int(stated[1])
+            declared = int(stated[1])
         words = tokens(line[:400])
         if not words or line.lstrip("\"'").startswith("#") or not (rows or is_number(words[0])):
             continue
         dialect = dialect or dialect_of(line, [])
-        fields = dialect.split(line)
-        fields = fields[: filled(fields)]
+        fields = trimmed(dialect.split(line))
         is_points = all(map(is_number, fields[:12])) and len(fields) not in (8, 10, 11)
         if may_be_points and is_points and (len(fields) > 12 or len(fields) % 3 == 0):
             may_be_points = False
             continue
         if not _is_image(fields):
-            raise LineError(
-                number,
-                f"it is not COLMAP's {' '.join(_HEADER)}. If the file is no images.txt, "
-                "leave out format",
-            )
+            cause = f"it is not COLMAP's {' '.join(_HEADER)}"
+            raise LineError(number, f"{cause}. If the file is not an images.txt, leave out format")
         rows.append([*map(number_or_nan, fields[:8])])
         names.append(dialect.separator.join(fields[9:]))
         lines.append(number)
         may_be_points = True
-    if promised not in (None, len(rows)):
-        note(f"it promises {promised} images, but has {len(rows)}")
+    if declared not in (None, len(rows)):
+        warn(f"it promises {declared} images, but has {len(rows)}")
     return _images(rows, names, skip_invalid, lambda row, cause: LineError(lines[row], cause))
 
 
 def read_binary(data: bytes, skip_invalid: bool) -> Images:
+    """Parse an images.bin, skipping each image's 2D points."""
     rows, names, offset = [], [], _COUNT.size
     try:
         for _ in range(*_COUNT.unpack_from(data)):
@@ -110,28 +110,28 @@ def read_binary(data: bytes, skip_invalid: bool) -> Images:
     )
 
 
-def _images(rows: list[list[float]], names: list[str], skip_invalid: bool, blame: Blame) -> Images:
-    """Each row is an id, a quaternion and a translation."""
+def _images(rows: list[list[float]], names: list[str], skip: bool, row_error: RowError) -> Images:
+    """Turn rows of an id, a quaternion and a translation into inverted poses, sorted by name."""
     if not rows:
         raise ValueError("the model has no images")
     values = np.array(rows)[:, 1:]
-    usable = usable_rows(values, slice(4), skip_invalid, blame, list(_HEADER[1:8]))
+    usable = usable_rows(values, slice(4), skip, row_error, list(_HEADER[1:8]))
     order = sorted(usable.tolist(), key=lambda row: natural_key(names[row]))
     poses = from_quaternions(
-        values[order, 4:], values[order, :4], lambda row, cause: blame(order[row], cause)
+        values[order, 4:], values[order, :4], lambda row, cause: row_error(order[row], cause)
     )
     trajectory = Trajectory(SE3.inverse(poses), names=[names[row] for row in order])
     return Images(trajectory, [int(rows[row][0]) for row in order])
 
 
 def natural_key(name: str) -> tuple[list[str | tuple[int, str]], str]:
-    """Sorts 2.png before 10.png."""
+    """Return a key that sorts names by the value of their numbers, so 2.png precedes 10.png."""
     parts = re.split(r"([0-9]+)", name)
     return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else p for i, p in enumerate(parts)], name
 
 
 def encode(trajectory: Trajectory, names: list[str], binary: bool) -> Iterator[bytes]:
-    """With no points, and one camera of id 1."""
+    """Yield the bytes of an images file in which every image has camera 1 and no points."""
     for name in names:
         if not name or "\0" in name:
             raise ValueError(f"COLMAP cannot hold the name {name!r}")

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from ...trajectory.trajectory import Trajectory
-from ..file_warnings import note
+from ..file_warnings import warn
 from . import rigs
 
 _MODEL = ("cameras", "images", "points3D")
@@ -33,7 +33,7 @@ def reconcile_with_frames(
         if missing := [image for image in ids if image not in by_id]:
             raise ValueError(f"{frame_file} has no frame for the image of id {missing[0]}")
     except ValueError as error:
-        note(f"its own poses are used, since those that COLMAP would use cannot be read: {error}")
+        warn(f"its own poses are used, since those that COLMAP would use cannot be read: {error}")
         return images
     poses = torch.stack([by_id[image] for image in ids])
     # The tolerance allows for text that was rounded to six digits.
@@ -41,11 +41,11 @@ def reconcile_with_frames(
     scales[:3, 3] += poses[:, :3, 3].abs().max()
     if not (count := int(((poses - images.poses).abs() > 1e-5 * scales).flatten(1).any(1).sum())):
         return images
-    doubt = f"{count} of its {len(ids)} poses differ from those in {frame_file.name}"
+    difference = f"{count} of its {len(ids)} poses differ from those in {frame_file.name}"
     if not prefer_frames:
-        note(f"{doubt}, which are the ones that COLMAP uses; to read those, name the folder")
+        warn(f"{difference}, which are the ones that COLMAP uses; to read those, name the folder")
         return images
-    note(f"{doubt}, which are used, as by COLMAP; to read its own, name this file")
+    warn(f"{difference}, which are used, as by COLMAP; to read its own, name this file")
     return Trajectory(poses, names=images.names)
 
 

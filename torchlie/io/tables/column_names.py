@@ -1,18 +1,16 @@
-"""What a column's name says: its words, its unit, and the vector that it is a component of."""
+"""Parsing a column's name into words and a unit, and grouping names into vectors."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import NamedTuple
 
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
-_BRACKETED = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)")
-# Whatever a code page has made of µ.
+BRACKETED = re.compile(r"\[[^\[\]]*\]|\([^()]*\)")
+# This matches whatever a wrong code page has made of µ.
 _MICRO = re.compile(r"(?<![^\W_])(?:[^\x00-\x7f]{1,2}|\?)(?=(?:s|sec|m)\b)")
-
-# As in "[100 ns]" and "[1e-3 s]".
+# This matches the units in "[100 ns]" and "[1e-3 s]".
 _SCALED_SECONDS = re.compile(r"(?<=[\[(])\d[-+\d.e^* ]*[nuµm]?s(ec)?(?=[\])])")
-_LONGEST_NAME = 200  # of a component; anything longer is prose
+_MAX_NAME_LENGTH = 200  # Anything longer is prose, and not a vector's component.
 
 _SECONDS = " ?s(ec(ond)?s?)?"
 _TIME_UNITS = {
@@ -34,40 +32,46 @@ _LENGTH_UNITS = {
     0.9144: "yd$|yards?",
     1.0: f"m$|{_METRES[2:]}",
 }
-# Too likely to be something else, unless they stand in brackets.
+ANY_TIME_UNIT, _ANY_LENGTH_UNIT = "|".join(_TIME_UNITS.values()), "|".join(_LENGTH_UNITS.values())
+# These words are taken for units only in brackets.
 _SHORT_UNITS = {"in": "inch", "ft": "feet", "m": "metre"}
 
 
 class Name(NamedTuple):
-    words: str  # in lower case, with single spaces between them
-    is_rate: bool  # its unit has a quotient or a power
+    """A column's name in a normal form.
+
+    Attributes:
+        words: Its words and numbers, in lower case and separated by single spaces.
+        is_rate: Whether its unit has a quotient or a power, as m/s does.
+    """
+
+    words: str
+    is_rate: bool
 
     def has(self, pattern: str) -> bool:
+        """Tell whether a regular expression matches whole words of the name."""
         return bool(re.search(rf"\b({pattern})\b", self.words))
 
     def without(self, pattern: str) -> "Name":
+        """Remove the whole words that a regular expression matches."""
         return self._replace(words=" ".join(re.sub(rf"\b({pattern})\b", " ", self.words).split()))
 
     @property
     def time_unit(self) -> str | None:
+        """The unit of time that the name mentions, if there is one."""
         return next((unit for unit, pattern in _TIME_UNITS.items() if self.has(pattern)), None)
 
     @property
     def metres(self) -> float | None:
-        """The length of its unit."""
+        """The size in metres of the unit of length that the name mentions, if there is one."""
         return next((size for size, pattern in _LENGTH_UNITS.items() if self.has(pattern)), None)
-
-    def without_time_unit(self) -> "Name":
-        return self.without("|".join(_TIME_UNITS.values()))
-
-    def without_length_unit(self) -> "Name":
-        return self.without("|".join(_LENGTH_UNITS.values()))
 
 
 def parse_name(text: str) -> Name:
+    """Normalise a name, so that "PosX [mm]" and "pos_x_mm" have the same words."""
     text = _SCALED_SECONDS.sub("ticks", text)
-    units = [first or second for first, second in _BRACKETED.findall(text)]
-    text = _BRACKETED.sub(lambda m: f" {_SHORT_UNITS.get(m[0][1:-1].strip(), m[0])} ", text)
+    units = BRACKETED.findall(text)
+    text = BRACKETED.sub(lambda m: f" {_SHORT_UNITS.get(m[0][1:-1].strip(), m[0])} ", text)
     text = _CAMEL_CASE.sub(" ", _MICRO.sub("u", text)).lower()
     text = re.sub(r"(time|stamp)(s(?![a-z]))?", r" \1 ", text)
     text = re.sub(r"(?<![a-z])([xyz](?=mm\b)|t(?=[mun]s\b))", r"\1 ", text)
@@ -76,39 +80,48 @@ def parse_name(text: str) -> Name:
 
 
 def is_unit(text: str) -> bool:
-    """Whether a field could stand in a row of units under a header."""
+    """Tell whether a field could belong to a row of units under a header."""
     name = parse_name(f"[{text.strip('[]()')}]")
-    rest = name.without_time_unit().without_length_unit().without("rad|deg|px|1|none|unitless")
+    rest = (
+        name.without(ANY_TIME_UNIT).without(_ANY_LENGTH_UNIT).without("rad|deg|px|1|none|unitless")
+    )
     return name.is_rate or not rest.words
 
 
 class Vector(NamedTuple):
-    """Columns whose names differ in one letter or number only."""
+    """A group of columns whose names differ only in a label, which is one letter or number.
 
-    name: Name  # with * in that place
-    columns: dict[str, list[int]]  # for each letter or number
+    Attributes:
+        name: The shared name, with * in the label's place, as in "pos*".
+        columns: The columns that have each label.
+    """
+
+    name: Name
+    columns: dict[str, list[int]]
 
     @property
     def words(self) -> list[str]:
+        """The words that the names share."""
         return self.name.words.replace("*", " ").split()
 
+    def has(self, pattern: str) -> bool:
+        """Tell whether a regular expression matches whole words that the names share."""
+        return Name(" ".join(self.words), False).has(pattern)
+
     def pick(self, labels: "list[str] | str") -> list[int] | None:
-        """The columns with these labels, if each has one."""
+        """Return the columns with these labels, or None unless each label has exactly one."""
         found = [self.columns.get(label, []) for label in labels]
         return [column for [column] in found] if all(len(each) == 1 for each in found) else None
 
 
 def vectors(names: list[Name]) -> list[Vector]:
+    """Find every vector of three or more labels. A column may be part of several."""
     found: dict[Name, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     for column, name in enumerate(names):
-        for template, label in _templates(name.without_length_unit().words):
-            found[name._replace(words=template)][label].append(column)
+        words = name.without(_ANY_LENGTH_UNIT).words
+        for label in (r"[wxyzijkrs]", r"\d+", r"\d \d") if len(words) <= _MAX_NAME_LENGTH else ():
+            for match in re.finditer(label, words):
+                # Spaces around the label are dropped, so that q0 goes with qx.
+                stem = f"{words[: match.start()].rstrip()}*{words[match.end() :].lstrip()}"
+                found[Name(stem, name.is_rate)][match[0].replace(" ", "")].append(column)
     return [Vector(name, dict(columns)) for name, columns in found.items() if len(columns) > 2]
-
-
-def _templates(words: str) -> Iterator[tuple[str, str]]:
-    for pattern in (r"[wxyzijkrs]", r"\d+", r"\d \d") if len(words) <= _LONGEST_NAME else ():
-        for match in re.finditer(pattern, words):
-            # Closed up, so that q0 goes with qx.
-            before, after = words[: match.start()].rstrip(), words[match.end() :].lstrip()
-            yield f"{before}*{after}", match[0].replace(" ", "")

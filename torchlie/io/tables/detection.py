@@ -1,6 +1,6 @@
-"""The layout of a table: as the caller says, else by its header, else by its numbers.
+"""Choosing a table's layout: from the caller's options, else its header, else its numbers.
 
-A quaternion's order is never guessed in silence.
+A quaternion's order is never guessed without a warning.
 """
 
 import re
@@ -8,93 +8,85 @@ import re
 import numpy as np
 
 from ..._utils.files import LineError
-from ..file_warnings import note
-from .from_header import find_header, named_layout, names_for, refusal_of, warn_of_inverses
-from .header_line import names_a_pose, stated_order
-from .hints import advice
-from .layout import MATRIX, STANDARD, Layout, fits, is_bare_euroc, parse_columns, spelled
-from .pose_columns import POSITION, QUATERNION, Roles, Unclear
+from ..file_warnings import warn
+from .from_header import Header, find_header, warn_of_inverses
+from .header_line import names_a_pose, order_of, stated_order
+from .hints import advice, is_bare_euroc
+from .layout import MATRIX, QUATERNION, STANDARD, Layout, Roles, as_option, fits, parse_columns
+from .pose_columns import UnclearHeader
 from .table import Line, Table
-from .timestamps import LARGEST_SECONDS, SMALLEST_DATE_NS, is_whole, largest
+from .timestamps import MAX_SECONDS, MIN_DATE_NS, is_whole, largest
 from .units import with_units
 
 
-def find_layout(
-    table: Table, format: str | None, columns: Roles | None, wants_time: bool
-) -> Layout:
+def find_layout(table: Table, format: str | None, roles: Roles | None, wants_time: bool) -> Layout:
+    """Find a table's layout. ``roles`` are those of the caller's ``columns``, if it gave any."""
     header = find_header(table)
-    if columns is None:
-        layout = _found(table, header, format, wants_time)
-        warn_of_inverses(table, layout.roles)
-        return layout
-    if max(columns.values()) >= table.width:
-        raise LineError(
-            table.first_line, f"it has {table.width} columns, too few for {spelled(columns)}"
-        )
-    return with_units(table, header, names_for(table, header, columns) if header else [], columns)
+    if roles is not None:
+        if max(roles.values()) >= table.width:
+            cause = f"it has {table.width} columns, too few for {as_option(roles)}"
+            raise LineError(table.first_line, cause)
+        return with_units(table, roles, header, header.names_for(roles) if header else [])
+    layout = _from_header(table, header, format, wants_time) if header else None
+    if layout is None:
+        table.check_start()
+        roles = _of_format(table, format, wants_time) if format else _detected(table, wants_time)
+        check_comments(table, table.preamble, roles)
+        layout = with_units(table, roles, header, header.names_for(roles) if header else [])
+        if format != "tum" and roles == parse_columns(STANDARD["euroc"]):
+            layout = layout._replace(time_unit=layout.time_unit or "ns")
+    warn_of_inverses(table, layout.roles)
+    return layout
 
 
-def _found(table: Table, header: Line | None, format: str | None, wants_time: bool) -> Layout:
-    if header is not None:
-        try:
-            return _agreeing(named_layout(table, header, wants_time), header, format)
-        except Unclear as fault:
-            # The caller may say what a header leaves open, and a matrix proves its own layout.
-            is_open = "which is w" in str(fault) or not names_a_pose(header[1])
-            if not (is_open and (format or table.width == 12) and "Euler" not in str(fault)):
-                raise refusal_of(table, header, fault) from None
-            if format is None:
-                _check_that_it_is_kitti(table, header, fault)
-    table.check_start()
-    roles = _stated(table, format, wants_time) if format else _detected(table, wants_time)
-    check_remarks(table, table.preamble, roles)
-    layout = with_units(table, header, names_for(table, header, roles) if header else [], roles)
-    is_euroc = format != "tum" and roles == parse_columns(STANDARD["euroc"])
-    return layout._replace(time_unit=layout.time_unit or "ns") if is_euroc else layout
+def _from_header(table: Table, header: Header, format: str | None, is_timed: bool) -> Layout | None:
+    """Return the header's layout, or None if ``format`` or the numbers may decide in its place."""
+    try:
+        names, roles = header.interpret(is_timed)
+    except UnclearHeader as error:
+        # The caller may say what a header leaves open, and a matrix proves its own layout.
+        is_open = "which is w" in str(error) or not names_a_pose(header.text)
+        is_kitti = table.width == 12 and fits(table, parse_columns(MATRIX))
+        if not is_open or "Euler" in str(error) or not (format or is_kitti):
+            raise header.refusal(error) from None
+        if format is None:
+            warn(
+                f"line {header.number}: the names are not recognised, but the numbers are KITTI's. "
+                "Pass format='kitti' to confirm it."
+            )
+        return None
+    layout = with_units(table, roles, header, names)
+    return _with_format(layout, header, format) if format else layout
 
 
-def _check_that_it_is_kitti(table: Table, header: Line, fault: Unclear) -> None:
-    if not fits(table, parse_columns(MATRIX)):
-        raise refusal_of(table, header, fault) from None
-    note(
-        f"line {header[0]}: the names mean nothing here, but the numbers are KITTI's. Pass "
-        "format='kitti' to confirm it."
-    )
-
-
-def _agreeing(layout: Layout, header: Line, format: str | None) -> Layout:
-    if format is None:
-        return layout
+def _with_format(layout: Layout, header: Header, format: str) -> Layout:
+    """Check that a header agrees with the caller's format, and apply that format's time column."""
     standard = parse_columns(STANDARD[format])
     lead = layout.roles["r11"] if format == "kitti" and "r11" in layout.roles else 0
     roles = {"t" if role == "frame" else role: c - lead for role, c in layout.roles.items()}
     if any(roles.get(role) != column for role, column in standard.items()):
-        raise LineError(
-            header[0],
-            f"the header's order of columns is not that of {format}; leave out format to follow it",
-        )
+        cause = f"the header's order of columns is not that of {format}"
+        raise LineError(header.number, f"{cause}; leave out format to follow it")
     if format == "kitti":
         return layout
     unit = layout.time_unit or ("ns" if format == "euroc" else None)
     return layout._replace(roles=standard, time_unit=unit)
 
 
-def check_remarks(table: Table, remarks: list[Line], roles: Roles) -> None:
-    """No comment may give the quaternion another order than it is read in."""
+def check_comments(table: Table, comments: list[Line], roles: Roles) -> None:
+    """Raise an error if a comment gives the quaternion another order than the roles do."""
     if "qw" not in roles:
         return
-    columns = [roles[role] for role in QUATERNION]
-    order = tuple(sorted(columns).index(column) for column in columns)
-    for number, text in remarks:
+    order = order_of([roles[role] for role in QUATERNION])
+    for number, text in comments:
         if stated_order(text) not in (None, order):
-            way_out = advice(table) if number < table.first_line else "split the file here"
-            raise LineError(
-                number,
-                f"the layout is ambiguous: this line gives the quaternion another order; {way_out}",
-            )
+            hint = advice(table) if number < table.first_line else "split the file here"
+            cause = "the layout is ambiguous: this line gives the quaternion another order"
+            raise LineError(number, f"{cause}; {hint}")
 
 
-def _stated(table: Table, format: str, wants_time: bool) -> Roles:
+def _of_format(table: Table, format: str, wants_time: bool) -> Roles:
+    """Return the roles of the caller's format, after checking that the table can be in it."""
     width = table.width
     if not {"tum": width == 8, "euroc": width >= 8, "kitti": width in (12, 13, 16, 17)}[format]:
         raise LineError(
@@ -103,7 +95,7 @@ def _stated(table: Table, format: str, wants_time: bool) -> Roles:
             "or more. Leave out format; or is the row truncated?",
         )
     if format == "kitti":
-        return _matrix(table, wants_time)
+        return _matrix_roles(table, wants_time)
     looks_like_the_other = is_bare_euroc(table) if format == "tum" else _is_orb_slam(table)
     if looks_like_the_other and not table.preamble:
         raise LineError(table.first_line, f"{format} is not written like this; {advice(table)}")
@@ -111,32 +103,33 @@ def _stated(table: Table, format: str, wants_time: bool) -> Roles:
 
 
 def _is_orb_slam(table: Table) -> bool:
-    """It writes TUM's order with nanoseconds, and gives them decimals."""
+    """Recognise ORB-SLAM's files, which have TUM's order and nanoseconds with decimal zeros."""
     return table.width == 8 and bool(re.fullmatch(r"\d{12,}[.,]0+", table.sample[0][0]))
 
 
 def _detected(table: Table, wants_time: bool) -> Roles:
+    """Infer the roles of a table without a header from its width and its first column."""
     width, first = table.width, table.values[:, 0]
-    is_date_ns = largest(first) >= SMALLEST_DATE_NS
+    is_date_ns = largest(first) >= MIN_DATE_NS
     if width in (12, 13, 16, 17):
-        matrix = _matrix(table, wants_time)
+        matrix = _matrix_roles(table, wants_time)
         if fits(table, matrix) or (width in (12, 16) and not is_date_ns):
             return matrix
     has_commas = table.dialect.separator == ","
     are_digits = all(row[0].isdigit() for row in table.sample)
-    is_seconds = largest(first) < LARGEST_SECONDS and not (are_digits and has_commas)
+    is_seconds = largest(first) < MAX_SECONDS and not (are_digits and has_commas)
     if width == 8 and is_seconds and not table.is_text(0):
         return parse_columns(STANDARD["tum"])
     if width == 17 and (are_digits or is_date_ns):
         return parse_columns(STANDARD["euroc"])
     if is_date_ns and (width > 8 or (width == 8 and has_commas and not _is_orb_slam(table))):
         if not any(stated_order(text) for _, text in table.preamble):
-            note(
+            warn(
                 "nanoseconds with no header: reading the quaternion as w, x, y, z. "
                 "Pass format='euroc' to confirm it."
             )
         return parse_columns(STANDARD["euroc"])
-    if width < len(POSITION + QUATERNION):
+    if width < 7:
         raise LineError(
             table.first_line,
             f"it has {width} columns, too few for a position and a quaternion; is the row "
@@ -149,25 +142,21 @@ def _detected(table: Table, wants_time: bool) -> Roles:
     )
 
 
-def _matrix(table: Table, wants_time: bool) -> Roles:
-    """The top three rows, after a frame number or a time if the width is odd."""
+def _matrix_roles(table: Table, wants_time: bool) -> Roles:
+    """Return the roles of a row-major matrix, after one leading column if the width is odd."""
     first = table.values[:, 0]
     is_frame = is_whole(first) and largest(first) < 1e7 and not wants_time
-    lead = (
-        "" if table.width % 2 == 0 else "name" if table.is_text(0) else "frame" if is_frame else "t"
-    )
+    first_role = "name" if table.is_text(0) else "frame" if is_frame else "t"
+    lead = first_role if table.width % 2 else ""
     roles = parse_columns(f"{lead} {MATRIX}")
     if table.width >= 16 and fits(table, roles):
         bottom = table.values[:, -4:]
-        if len(
-            bad := np.flatnonzero(
-                np.isfinite(bottom).all(1) & (abs(bottom - (0, 0, 0, 1)) > 1e-3).any(1)
-            )
-        ):
-            by_columns = parse_columns(f"{lead} r11 r21 r31 _ r12 r22 r32 _ r13 r23 r33 _ x y z")
+        is_bad = np.isfinite(bottom).all(1) & (abs(bottom - (0, 0, 0, 1)) > 1e-3).any(1)
+        if is_bad.any():
+            by_column = parse_columns(f"{lead} r11 r21 r31 _ r12 r22 r32 _ r13 r23 r33 _ x y z")
             raise LineError(
-                table.line_of(bad[0]),
+                table.line_of(is_bad.argmax()),
                 "the matrix does not end in 0 0 0 1. If it is written column by column, pass "
-                f"{spelled(by_columns)}; if other numbers follow its top rows, {spelled(roles)}",
+                f"{as_option(by_column)}; if other numbers follow its top rows, {as_option(roles)}",
             )
     return roles

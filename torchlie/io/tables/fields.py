@@ -1,4 +1,4 @@
-"""One row of text as fields, and one field as a number, in whatever dialect it was saved."""
+"""Splitting a row of text into fields, and parsing a field as a number."""
 
 import csv
 import math
@@ -14,41 +14,47 @@ _TOKEN = re.compile(r"[^\s,;\"'|]+")
 
 
 def is_number(field: str) -> bool:
+    """Tell whether a field is a number, with a decimal point or a decimal comma."""
     return bool(_NUMBER.fullmatch(field))
 
 
 def is_missing(field: str) -> bool:
+    """Tell whether a field is empty or marks a missing value, as "#N/A" and "NULL" do."""
     return bool(_MISSING.fullmatch(field))
 
 
-def with_a_point(field: str) -> str:
-    """A number as Python spells it."""
+def normalise_number(field: str) -> str:
+    """Respell a number so that Python can parse it."""
     return field.replace(",", ".").replace("−", "-")
 
 
 def number_or_nan(field: str) -> float:
-    return float(with_a_point(field)) if is_number(field) else math.nan
+    """Parse a field, giving NaN if it is not a number."""
+    return float(normalise_number(field)) if is_number(field) else math.nan
 
 
 def tokens(row: str) -> list[str]:
-    """Split at every separator there is, for a look at a row whose dialect is not known yet."""
+    """Split a row whose dialect is not yet known at every possible separator."""
     return _TOKEN.findall(row)
 
 
-def filled(fields: list[str]) -> int:
-    """The number of fields, less the empty ones at the end."""
+def trimmed(fields: list[str]) -> list[str]:
+    """Remove the empty fields from the end of a row."""
     count = len(fields)
     while count and not fields[count - 1]:
         count -= 1
-    return count
+    return fields[:count]
 
 
 class Dialect(NamedTuple):
-    separator: str  # " " stands for any run of white space
-    also: str = ""  # characters that count as white space
+    """The way in which a file separates its fields."""
+
+    separator: str  # A space stands for any run of white space.
+    blanks: str = ""  # These characters count as white space.
 
     def split(self, row: str) -> list[str]:
-        for character in self.also:
+        """Split a row into fields, and strip their quotes and padding."""
+        for character in self.blanks:
             row = row.replace(character, " ")
         if '"' not in row:
             fields = row.split(None if self.separator == " " else self.separator)
@@ -60,9 +66,9 @@ class Dialect(NamedTuple):
 
 
 def dialect_of(row: str, headings: list[str]) -> Dialect:
-    """From the first row of numbers, and the lines above it."""
+    """Detect the dialect from a row of numbers and the lines above the first row."""
     dialect = Dialect(_separator(row, headings))
-    # As in "1.5, 1 2 3, 0 0 0 1", or in a whole row that is quoted.
+    # A field holds several numbers in "1.5, 1 2 3, 0 0 0 1", or if the whole row is quoted.
     for parts in map(str.split, dialect.split(row)):
         if len(parts) > 1 and all(map(is_number, parts)):
             return Dialect(" ", dialect.separator + '"')
@@ -70,7 +76,7 @@ def dialect_of(row: str, headings: list[str]) -> Dialect:
 
 
 def _separator(row: str, headings: list[str]) -> str:
-    """The one that leaves the least of the row in fields that are not numbers."""
+    """Choose the separator that leaves the fewest characters outside numbers."""
     tabs = row.rstrip("\t").split("\t")
     # Two tabs in a row are an empty field under a header that has as many, and else only align.
     is_headed = any(line.rstrip("\t").count("\t") >= len(tabs) - 1 for line in headings)

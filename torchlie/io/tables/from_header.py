@@ -1,19 +1,21 @@
-"""The layout of a file with a header, which is understood or refused, but never ignored."""
+"""Finding a table's header and matching its names to the columns.
+
+A header is either understood or reported as an error. It is never ignored in silence.
+"""
 
 import re
-from functools import partial
+from contextlib import suppress
 from itertools import islice
 
 from ..._utils.files import LineError
-from ..file_warnings import note
+from ..file_warnings import warn
 from .column_names import Name, parse_name
-from .header_line import as_names, is_a_list_of, names_a_pose, splittings, stated_order
+from .header_line import as_names, names_a_pose, names_each_column, splittings, stated_order
 from .hints import advice
-from .index_columns import MOST_CHOICES, key_roles
-from .layout import Layout, fits, spelled
-from .pose_columns import POSITION, Rank, Roles, Unclear, pose_roles, time_rank
-from .table import Line, Table
-from .units import with_units
+from .index_columns import MAX_CHOICES, index_roles, is_time
+from .layout import POSITION, Roles, as_option, fits
+from .pose_columns import UnclearHeader, pose_roles
+from .table import Table
 
 _INVERSE = re.compile(
     r"\b(w 2 c|[tqpr]?cw|cam(era)? (from|t) world|world (to|2) cam(era)?|[qt]vec|w p q r"
@@ -21,119 +23,102 @@ _INVERSE = re.compile(
 )
 
 
-def find_header(table: Table) -> Line | None:
-    """The last line that names a pose, or else one just above the rows that has a name for each."""
-    for line in reversed(table.preamble):
-        is_remark = stated_order(line[1]) and not _lists_a_position(line[1])
-        if names_a_pose(line[1]) and (not is_remark or is_a_list_of(table.width, line[1])):
-            return line
-    last = reversed(table.preamble[-2:])
-    return next((line for line in last if is_a_list_of(table.width, line[1])), None)
+class Header:
+    """The line that names a table's columns, given by its ``number`` and its ``text``."""
+
+    def __init__(self, table: Table, number: int, text: str) -> None:
+        self._table, self.number, self.text = table, number, text
+        below = [line for later, line in table.preamble if later > number]
+        candidates = [as_names(fields, below) for fields in splittings(text)]
+        width, blank = table.width, [parse_name("")]
+        self._exact = [names for names in candidates if len(names) == width]
+        # Too few or too many names may be aligned with the first column or with the last.
+        self._inexact = [names + blank * (width - len(names)) for names in candidates]
+        for names in candidates:
+            if len(names) >= width - 1 and not any(map(is_time, names[:-width])):
+                self._inexact.append((blank + names)[-width:])
+
+    def names_for(self, roles: Roles) -> list[Name]:
+        """Return the columns' names for roles that are known otherwise, or [] if none fit."""
+        fitting = (n for n in self._inexact if all(x in n[roles[x]].words for x in POSITION))
+        return self._exact[0] if self._exact else next(fitting, [])
+
+    def interpret(self, wants_time: bool) -> tuple[list[Name], Roles]:
+        """Return the columns' names and roles, or raise `UnclearHeader` if no pose is named."""
+        names, pose = self._find_pose()
+        roles = index_roles(self._table, self.number, names, pose, wants_time)
+        line = parse_name(self.text)
+        if _INVERSE.search(line.words) or (line.has("image id") and line.has("camera id")):
+            raise LineError(
+                self.number,
+                "the header suggests world-to-camera poses or rotations, where world_T_body is "
+                f"wanted. To read them as they stand, pass {as_option(roles)}; SE3.inverse then "
+                "turns them round",
+            )
+        return names, roles
+
+    def _find_pose(self) -> tuple[list[Name], Roles]:
+        """Find the one pose that is named, preferring splittings with a name for each column.
+
+        The numbers must confirm any other splitting. They also tell which end of "x y z w x y z"
+        is the position.
+        """
+        table, errors = self._table, []
+        for candidates in (self._exact, self._inexact):
+            unique: dict[frozenset[tuple[str, int]], tuple[list[Name], Roles]] = {}
+            for names in candidates:
+                try:
+                    for roles in pose_roles(names):
+                        unique.setdefault(frozenset(roles.items()), (names, roles))
+                except UnclearHeader as error:
+                    errors.append(error)
+            readings = [*unique.values()]
+            share_w = len({roles.get("qw") for _, roles in readings}) < len(readings)
+            if share_w or candidates is self._inexact:
+                readings = [(names, roles) for names, roles in readings if fits(table, roles)]
+            if len(readings) == 1:
+                return readings[0]
+            if readings:
+                choices = (index_roles(table, self.number, *each, False) for each in readings)
+                options = " or ".join(map(as_option, islice(choices, MAX_CHOICES)))
+                raise LineError(self.number, f"the layout is ambiguous; pass {options}")
+            if errors and (candidates is self._exact or len(errors) == len(candidates)):
+                raise errors[0]
+        raise UnclearHeader(f"its names do not go with the {table.width} columns")
+
+    def refusal(self, cause: UnclearHeader) -> LineError:
+        """Make the error for an unclear header, with the options that would read the file."""
+        hint = advice(self._table, self._roles_given)
+        return LineError(self.number, f"the layout is ambiguous: as a header, {cause}; {hint}")
+
+    def _roles_given(self, rotation: Roles) -> Roles | None:
+        """Return the roles that the header would give if it named this rotation clearly."""
+        clear = {column: parse_name(role) for role, column in rotation.items()}
+        for names in self._exact or self._inexact:
+            names = [clear.get(c, name) for c, name in enumerate(names[: self._table.width])]
+            with suppress(ValueError):
+                [pose] = pose_roles(names)
+                return index_roles(self._table, self.number, names, pose, False)
+        return None
 
 
-def _lists_a_position(line: str) -> bool:
-    return len(re.findall("z", line, re.IGNORECASE)) > 1
-
-
-def names_for(table: Table, header: Line, roles: Roles) -> list[Name]:
-    """The names that go with a layout known otherwise, for their units; or none."""
-    exact, inexact = _placings(table, header)
-    fitting = (n for n in inexact if all(axis in n[roles[axis]].words for axis in POSITION))
-    return exact[0] if exact else next(fitting, [])
-
-
-def _placings(table: Table, header: Line) -> tuple[list[list[Name]], list[list[Name]]]:
-    """The ways to give each column a name: with as many names as columns, and with any number."""
-    candidates, width, blank = _candidates(table, header), table.width, [parse_name("")]
-    padded = [names + blank * (width - len(names)) for names in candidates]
-    # More than one name too few, and it is the last columns that have none.
-    shifted = [
-        (blank + names)[-width:]
-        for names in candidates
-        if len(names) >= width - 1
-        and all(time_rank(name) in (None, Rank.HINTED) for name in names[:-width])
-    ]
-    return [names for names in candidates if len(names) == width], padded + shifted
-
-
-def _candidates(table: Table, header: Line) -> list[list[Name]]:
-    below = [text for number, text in table.preamble if number > header[0]]
-    return [as_names(fields, below) for fields in splittings(header[1])]
-
-
-def named_layout(table: Table, header: Line, wants_time: bool) -> Layout:
-    """Raises ``Unclear`` if the header names no one pose."""
-    names, roles = _pose_in(table, header)
-    roles |= key_roles(table, header[0], names, roles, wants_time)
-    layout = with_units(table, header, names, roles)
-    words = parse_name(header[1]).words
-    if _INVERSE.search(words) or all(re.search(rf"\b{w} id\b", words) for w in ("image", "camera")):
-        raise LineError(
-            header[0],
-            "the header suggests world-to-camera poses or rotations, where world_T_body is wanted. "
-            f"To read them as they stand, pass {spelled(roles)}; SE3.inverse then turns them round",
-        )
-    return layout
+def find_header(table: Table) -> Header | None:
+    """Find the last line that names a pose, or else one just above the rows with enough names."""
+    for number, text in reversed(table.preamble):
+        # A line that gives the quaternion's order but lists no position is usually a comment.
+        is_comment = stated_order(text) and text.lower().count("z") < 2
+        if names_a_pose(text) and (not is_comment or names_each_column(table.width, text)):
+            return Header(table, number, text)
+    last = (line for line in table.preamble[:-3:-1] if names_each_column(table.width, line[1]))
+    return next((Header(table, *line) for line in last), None)
 
 
 def warn_of_inverses(table: Table, roles: Roles) -> None:
-    """A comment may speak of other poses than the file's, so it is no reason to refuse."""
+    """Warn if a comment mentions world-to-camera poses. It may mean others, so it is no error."""
     for number, text in table.preamble:
         if _INVERSE.search(parse_name(text).words):
-            note(
+            warn(
                 f"line {number}: if the poses are world-to-camera, turn them round with "
-                f"SE3.inverse. Pass {spelled(roles)} to confirm that they are read as they stand."
+                f"SE3.inverse. Pass {as_option(roles)} to confirm that they are read as they stand."
             )
             return
-
-
-def _pose_in(table: Table, header: Line) -> tuple[list[Name], Roles]:
-    """A header with too few or many names may go with the first columns or with the last.
-
-    Then the numbers must bear it out. They also tell which end of "x y z w x y z" is the position.
-    """
-    exact, inexact = _placings(table, header)
-    faults: list[Unclear] = []
-    for lists in (exact, inexact):
-        readings: dict[frozenset[tuple[str, int]], tuple[list[Name], Roles]] = {}
-        for names in lists:
-            try:
-                for roles in pose_roles(names):
-                    readings.setdefault(frozenset(roles.items()), (names, roles))
-            except Unclear as fault:
-                faults.append(fault)
-        share_w = len({roles.get("qw") for _, roles in readings.values()}) < len(readings)
-        if share_w or lists is not exact:
-            readings = {key: each for key, each in readings.items() if fits(table, each[1])}
-        if len(readings) == 1:
-            return next(iter(readings.values()))
-        if readings:
-            choices = (
-                spelled(roles | key_roles(table, header[0], names, roles, False))
-                for names, roles in islice(readings.values(), MOST_CHOICES)
-            )
-            raise LineError(header[0], f"the layout is ambiguous; pass {' or '.join(choices)}")
-        if lists is exact and faults:
-            raise faults[0]
-    if len(faults) == len(inexact):
-        raise faults[0]
-    raise Unclear(f"its names do not go with the {table.width} columns")
-
-
-def refusal_of(table: Table, header: Line, fault: Unclear) -> LineError:
-    way_out = advice(table, partial(_completed, table, header))
-    return LineError(header[0], f"the layout is ambiguous: as a header, {fault}; {way_out}")
-
-
-def _completed(table: Table, header: Line, rotation: Roles) -> Roles | None:
-    """What the header would say if it named this rotation clearly."""
-    exact, inexact = _placings(table, header)
-    clear = {column: parse_name(role) for role, column in rotation.items()}
-    for names in exact or inexact:
-        names = [clear.get(column, name) for column, name in enumerate(names[: table.width])]
-        try:
-            [pose] = pose_roles(names)
-            return pose | key_roles(table, header[0], names, pose, False)
-        except ValueError:
-            continue
-    return None

@@ -1,4 +1,4 @@
-"""A text file of rows, however it was saved. Knows nothing of poses."""
+"""Reading a text file as rows and columns, with no knowledge of poses."""
 
 import io
 import re
@@ -14,30 +14,38 @@ from .fields import (
     PADDING,
     Dialect,
     dialect_of,
-    filled,
     is_missing,
     is_number,
+    normalise_number,
     number_or_nan,
     tokens,
-    with_a_point,
+    trimmed,
 )
 
-_BLOCK_LINES = 512  # few enough to die before the garbage collector ages them
-_LONGEST_LINE = 2**16
+_BLOCK_LINES = 512  # A block this small is freed before the garbage collector promotes it.
+_MAX_LINE_LENGTH = 2**16
 _BLANK = " \t\r\n,;|\"'\ufeff\xa0\x1a"
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#+[,;]).*")  # a spreadsheet's error cell is none
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#+[,;]).*")  # "#DIV/0!" is not a comment.
+_MIXED_MARKS = re.compile(r"-?\d+(\.[\d.]+,|,[\d,]+\.)\d+")  # This matches "1.000,5".
 
-_TWO_MARKS = r"-?\d+(\.[\d.]+,|,[\d,]+\.)\d+"
-
-Line = tuple[int, str]
+Line = tuple[int, str]  # The line's number and text are a plain tuple, for speed.
 
 
 class Rows(NamedTuple):
-    values: np.ndarray  # (rows, columns asked for); NaN where a value is missing
-    texts: list[list[str]]  # for each column asked for as text
-    lines: np.ndarray  # the line number of each row
+    """The parsed columns of N rows.
+
+    Attributes:
+        values: The numeric columns, ``(N, columns)``, with NaN where a value is missing.
+        texts: A list of N strings for each text column.
+        lines: The line number of each row, ``(N,)``.
+    """
+
+    values: np.ndarray
+    texts: list[list[str]]
+    lines: np.ndarray
 
     def only(self, rows: np.ndarray) -> "Rows":
+        """Select rows by their ascending indices."""
         if len(rows) == len(self.lines):
             return self
         texts = [[column[row] for row in rows.tolist()] for column in self.texts]
@@ -45,11 +53,22 @@ class Rows(NamedTuple):
 
 
 class Table:
-    """The start of a file, from which to decide what to ``read`` of it."""
+    """A table whose first rows can be inspected before `read` parses all of it.
+
+    Attributes:
+        preamble: The titles, headers and comments above the rows.
+        later_comments: The line number of each comment among the rows. It is complete only after
+            `read`.
+        first_line: The line number of the first row.
+        dialect: How the fields are separated.
+        width: The number of columns.
+        sample: The fields of the first rows, padded to ``width``.
+        values: The sample as numbers, with NaN for text.
+    """
 
     def __init__(self, text: io.TextIOWrapper) -> None:
-        self.preamble: list[Line] = []  # titles, headers and comments before the rows
-        self.later_comments: dict[str, int] = {}  # complete only after ``read``
+        self.preamble: list[Line] = []
+        self.later_comments: dict[str, int] = {}
         self._rows = self._data_lines(text)
         self._start = list(islice(self._rows, _BLOCK_LINES))
         if not self._start:
@@ -58,14 +77,14 @@ class Table:
         fullest = max((row for _, row in self._start[:16]), key=_count_numbers)
         self.dialect = dialect_of(fullest, [line for _, line in self.preamble])
         self._decimal_marks: set[str] = set()
-        self._look_at_start()
+        self._take_sample()
 
-    def _look_at_start(self) -> None:
+    def _take_sample(self) -> None:
         rows = [self._split(row) for _, row in self._start]
-        widths = [*map(filled, rows)]
+        widths = [len(trimmed(row)) for row in rows]
         self.width = max(widths)
         self._widest_line = self._start[widths.index(self.width)][0]
-        self.widths = [*map(len, rows)]
+        self._first_width = len(rows[0])
         self.sample = [(row + [""] * self.width)[: self.width] for row in rows]
         self.values = np.array([[*map(number_or_nan, row)] for row in self.sample])
 
@@ -74,62 +93,64 @@ class Table:
         rows = enumerate(chain(self._start, self._rows))
         self._rows = (row for index, row in rows if index % period)
         self._start = list(islice(self._rows, _BLOCK_LINES))
-        self._look_at_start()
+        self._take_sample()
 
     def line_of(self, row: int) -> int:
+        """Return the line number of a row of the sample."""
         return self._start[row][0]
 
     def is_text(self, column: int) -> bool:
-        """Whether most of a column is, so that one damaged number does not hide the others."""
+        """Tell whether a column is mostly text. One damaged number does not make it so."""
         fields = [row[column] for row in self.sample if not is_missing(row[column])]
         return 2 * sum(map(is_number, fields)) < len(fields)
 
     def is_unique(self, column: int) -> bool:
+        """Tell whether no two rows of the sample have the same entry in a column."""
         return len({row[column] for row in self.sample}) == len(self.sample)
 
     def check_start(self) -> None:
-        """Damage is a better reason to give than that no layout fits."""
-        damaged = [
-            c for c in range(self.width) if any(re.fullmatch(_TWO_MARKS, r[c]) for r in self.sample)
-        ]
-        self._parse(self._start, {*damaged, *([0] if not self.is_text(0) else [])}, (), self.width)
+        """Report damaged numbers in the sample, which explain more than "no layout fits" does."""
+        mixed = {c for row in self.sample for c, x in enumerate(row) if _MIXED_MARKS.fullmatch(x)}
+        self._parse(self._start, mixed if self.is_text(0) else mixed | {0}, (), self.width)
 
-    def read(self, numeric: Sequence[int], text: Sequence[int], most: int = 0) -> Rows:
-        """A column may be asked for both ways. Later rows may fill up to ``most`` columns."""
-        blocks: list[np.ndarray] = []
-        lines = []
-        texts: list[list[str]] = [[] for _ in text]
+    def read(self, numeric: Sequence[int], text: Sequence[int], max_width: int = 0) -> Rows:
+        """Parse the ``numeric`` columns as numbers and the ``text`` columns as strings.
+
+        A column may be in both. Rows after the sample may have up to ``max_width`` columns.
+        """
+        blocks: list[Rows] = []
         rows = chain(self._start, self._rows)
         while block := list(islice(rows, _BLOCK_LINES)):
-            parsed = self._parse_at_once(block, numeric, text) if blocks else None
-            values, columns = parsed or self._parse(block, numeric, text, max(most, self.width))
-            blocks.append(values)
-            lines.append(np.array([number for number, _ in block]))
-            for whole, part in zip(texts, columns, strict=True):
-                whole += part
-        return Rows(np.concatenate(blocks), texts, np.concatenate(lines))
+            parsed = self._parse_fast(block, numeric, text) if blocks else None
+            blocks.append(parsed or self._parse(block, numeric, text, max(max_width, self.width)))
+        values, texts, lines = zip(*blocks, strict=True)
+        columns = [[*chain(*parts)] for parts in zip(*texts, strict=True)]
+        return Rows(np.concatenate(values), columns, np.concatenate(lines))
 
     def _parse(
-        self, block: list[Line], numeric: Collection[int], text: Sequence[int], most: int
-    ) -> tuple[np.ndarray, list[list[str]]]:
+        self, block: list[Line], numeric: Collection[int], text: Sequence[int], max_width: int
+    ) -> Rows:
+        """Parse a block field by field, raising an error that names the first faulty line."""
         rows = []
         for number, row in block:
             fields = self._split(row)
             for column in sorted(numeric):
                 if column < len(fields):
                     fields[column] = self._checked_number(number, fields[column])
-            if len(fields) < self.width or filled(fields) > most:
-                raise self._uneven(number, min(len(fields), max(filled(fields), self.width)))
+            if len(fields) < self.width or len(trimmed(fields)) > max_width:
+                raise self._width_error(
+                    number, min(len(fields), max(len(trimmed(fields)), self.width))
+                )
             rows.append(fields)
         values = np.array([[float(row[column]) for column in numeric] for row in rows])
-        return values, [[row[column] for row in rows] for column in text]
+        return Rows(values, [[row[c] for row in rows] for c in text], _line_numbers(block))
 
-    def _parse_at_once(
+    def _parse_fast(
         self, block: list[Line], numeric: Sequence[int], text: Sequence[int]
-    ) -> tuple[np.ndarray, list[list[str]]] | None:
-        """A short cut for a block that holds no surprise."""
-        content, (separator, also) = "\n".join([row for _, row in block]), self.dialect
-        for character in also:
+    ) -> Rows | None:
+        """Parse a regular block with NumPy, or return None if it needs `_parse`."""
+        content, (separator, blanks) = "\n".join([row for _, row in block]), self.dialect
+        for character in blanks:
             content = content.replace(character, " ")
         if "." in content and self._decimal_marks != {"."}:
             return None
@@ -137,7 +158,7 @@ class Table:
             content = content.replace(",", ".")
         kinds = [
             "O" if column in text else "f8" if column in numeric else "U1"
-            for column in range(self.widths[0])
+            for column in range(self._first_width)
         ]
         with suppress(ValueError):
             table = np.loadtxt(
@@ -151,14 +172,14 @@ class Table:
             extra = [table[f"f{column}"] for column in range(self.width, len(kinds))]
             if len(table) == len(block) and not any((column != "").any() for column in extra):
                 values = np.stack([table[f"f{column}"].astype(float) for column in numeric], 1)
-                fields = (table[f"f{column}"] for column in text)
-                return values, [[field.strip(PADDING) for field in each] for each in fields]
+                texts = [[field.strip(PADDING) for field in table[f"f{c}"]] for c in text]
+                return Rows(values, texts, _line_numbers(block))
         return None
 
     def _split(self, row: str) -> list[str]:
         fields = self.dialect.split(row)
         if self.dialect.separator == "\t" and any(" " in field for field in fields):
-            spaced = Dialect(" ").split(row)  # as where an editor has turned some tabs to spaces
+            spaced = Dialect(" ").split(row)  # An editor may have turned some tabs to spaces.
             return spaced if all(map(is_number, spaced)) else fields
         return fields
 
@@ -166,16 +187,16 @@ class Table:
         if not is_number(field):
             if is_missing(field):
                 return "nan"
-            if not re.fullmatch(_TWO_MARKS, field):
+            if not _MIXED_MARKS.fullmatch(field):
                 raise LineError(line, f"{field[:40]!r} is not a number")
         self._decimal_marks.update(mark for mark in ".," if mark in field)
         if len(self._decimal_marks) > 1:
             raise LineError(
                 line, "both commas and points occur in numbers; use one decimal mark throughout"
             )
-        return with_a_point(field)
+        return normalise_number(field)
 
-    def _uneven(self, line: int, width: int) -> LineError:
+    def _width_error(self, line: int, width: int) -> LineError:
         rows = sorted([(line, width), (self._widest_line, self.width)])
         (first, expected), (second, found) = rows
         short = second if found < expected else first
@@ -185,16 +206,17 @@ class Table:
         )
 
     def _data_lines(self, text: io.TextIOWrapper) -> Iterator[Line]:
-        lines = chain(iter(lambda: text.readline(_LONGEST_LINE), ""), [""])
+        """Yield the rows, and collect the other lines in ``preamble`` and ``later_comments``."""
+        lines = chain(iter(lambda: text.readline(_MAX_LINE_LENGTH), ""), [""])
         started, headings = False, set()
         for number, (line, following) in enumerate(pairwise(lines), 1):
-            if len(line) == _LONGEST_LINE:
-                raise LineError(number, f"it is over the limit of {_LONGEST_LINE:,} characters")
+            if len(line) == _MAX_LINE_LENGTH:
+                raise LineError(number, f"it is over the limit of {_MAX_LINE_LENGTH:,} characters")
             if started and line[0] in "-123456789" and "#" not in line and line[-1] == "\n":
-                yield number, line[:-1]  # nearly every line, so it is worth a short cut
+                yield number, line[:-1]  # This fast path takes nearly every line.
                 continue
             content, row = line.lstrip(_BLANK), line.strip(" \n\ufeff\x1a")
-            if not content or row in headings:  # joined files repeat them
+            if not content or row in headings:  # Concatenated files repeat their headings.
                 continue
             is_comment = content.startswith(("%", "//")) or _COMMENT.match(content)
             if started and is_comment:
@@ -207,12 +229,16 @@ class Table:
                 headings.add(row)
 
 
+def _line_numbers(block: list[Line]) -> np.ndarray:
+    return np.array([number for number, _ in block])
+
+
 def _count_numbers(row: str) -> int:
     return sum(map(is_number, tokens(row)))
 
 
 def _without_comment(row: str) -> str:
-    """A # with numbers after it and few before is part of a text, as in "run #3"."""
+    """Strip a trailing comment. A # that precedes the row's numbers is text, as in "run #3"."""
     if (comment := _COMMENT.search(row)) is None:
         return row
     before = row[: comment.start()]
@@ -221,15 +247,15 @@ def _without_comment(row: str) -> str:
 
 
 def _is_title(row: str, following: str) -> bool:
-    """Strict, so that a damaged first row is reported and not passed over."""
+    """Tell whether a line is a heading. The test is strict, so that a damaged row is reported."""
     words = tokens(row)
-    if len(words) > 6 and words == [*map(str, range(len(words)))]:  # pandas' default header
+    if len(words) > 6 and words == [*map(str, range(len(words)))]:  # This is pandas' header.
         return True
     numbers = [word for word in words if is_number(word) or is_missing(word)]
     if len(numbers) == len(words):
         return False
     if len(numbers) < 4 or len(numbers) <= min(6, len(words) / 2):
         return True
-    # A row of ids, amid a header of several lines.
+    # A header of several lines may include a row of ids.
     is_amid = bool(following.strip(_BLANK)) and not _count_numbers(following)
     return is_amid and len(set(numbers)) < len(numbers) / 2 and all(map(str.isdigit, numbers))

@@ -1,4 +1,4 @@
-"""Stamps as whole nanoseconds, from their text: a float would round them."""
+"""Parsing timestamps to whole nanoseconds from their text, since a float would round them."""
 
 import decimal
 from typing import Literal
@@ -6,44 +6,45 @@ from typing import Literal
 import numpy as np
 
 from ..._utils.files import LineError
-from ..file_warnings import note
+from ..file_warnings import warn
 
 TimeUnit = Literal["s", "ms", "us", "ns"]
-DIGITS = {"s": 9, "ms": 6, "us": 3, "ns": 0}  # from each unit down to nanoseconds
+DIGITS = {"s": 9, "ms": 6, "us": 3, "ns": 0}  # Each unit is 10 ** digits nanoseconds.
 _WORDS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
-LARGEST_SECONDS = 9.2e9  # what int64 nanoseconds can hold
-SMALLEST_DATE_NS = 1e17  # 1973; no date in a coarser unit is this large
-# Whole numbers that grow by this much a pose may not be seconds; or cannot be taken for them.
-_DOUBTFUL_STEP, _INCREDIBLE_STEP = 10, 1000
+MAX_SECONDS = 9.2e9  # This is about the most that int64 nanoseconds can hold.
+MIN_DATE_NS = 1e17  # This is 1973. No date in a coarser unit is so large.
+# Whole timestamps with no unit that are this far apart are unlikely to be seconds.
+_WARNING_STEP, _ERROR_STEP = 10, 1000
 
 
 def is_whole(values: np.ndarray) -> bool:
+    """Tell whether all the finite values are integers."""
     return not (values[np.isfinite(values)] % 1).any()
 
 
 def largest(values: np.ndarray) -> float:
+    """Return the largest finite magnitude, or 0 if there is none."""
     return np.abs(values[np.isfinite(values)]).max(initial=0)
 
 
 def rises(values: np.ndarray) -> bool:
-    """As stamps do, but for a few that are out of order."""
+    """Tell whether values increase as timestamps do, allowing a few to be out of order."""
     steps = np.diff(values[np.isfinite(values)])
     return not len(steps) or bool(steps.any() and (steps >= 0).mean() > 0.9)
 
 
 def unit_by_size(values: np.ndarray, line: int, seconds_are_usual: bool) -> str:
-    """For stamps that nothing gives a unit."""
-    if largest(values) >= SMALLEST_DATE_NS:
+    """Infer the unit of timestamps from their size and spacing. Errors name ``line``."""
+    if largest(values) >= MIN_DATE_NS:
         return "ns"
     steps = np.diff(np.unique(values))
     step = np.median(steps) if len(steps) and is_whole(values) and not seconds_are_usual else 0
-    if largest(values) >= LARGEST_SECONDS or step >= _INCREDIBLE_STEP:
-        raise LineError(
-            line, f"the stamps have no unit, and do not look like seconds; {_advice(values)}"
-        )
-    if step >= _DOUBTFUL_STEP:
-        note(
+    if largest(values) >= MAX_SECONDS or step >= _ERROR_STEP:
+        cause = "the stamps have no unit, and do not look like seconds"
+        raise LineError(line, f"{cause}; {_advice(values)}")
+    if step >= _WARNING_STEP:
+        warn(
             f"the stamps have no unit and are {step:g} apart: reading them as seconds. Pass "
             "time_unit='s' to confirm it, or another unit."
         )
@@ -60,10 +61,14 @@ def _advice(values: np.ndarray) -> str:
 def nanoseconds(
     texts: list[str], values: np.ndarray, lines: np.ndarray, unit: str, is_certain: bool
 ) -> np.ndarray:
-    """Digits below a nanosecond are rounded. Unless the unit ``is_certain``, they refute it."""
+    """Convert timestamps, given both as text and as floats, to int64 nanoseconds.
+
+    Fractions of a nanosecond are rounded. In the unit "ns" they are an error, unless that unit
+    ``is_certain`` because the caller gave it.
+    """
     digits, word = DIGITS[unit], _WORDS[unit]
     for bad, cause in (
-        (abs(values) > LARGEST_SECONDS * 10 ** (9 - digits), f"too large to be in {word}"),
+        (abs(values) > MAX_SECONDS * 10 ** (9 - digits), f"too large to be in {word}"),
         ((values % 1 != 0) & (unit == "ns" and not is_certain), f"not in whole {word}"),
     ):
         if bad.any():
@@ -75,5 +80,6 @@ def nanoseconds(
 
 
 def as_seconds(nanoseconds: int) -> str:
+    """Format nanoseconds exactly as decimal seconds."""
     whole, fraction = divmod(abs(nanoseconds), 10**9)
     return f"{'-' * (nanoseconds < 0)}{whole}.{fraction:09d}"
