@@ -70,7 +70,17 @@ class Trajectory:
         return len(self.poses)
 
     def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> "Trajectory":
-        """Select poses by a slice, indices or a mask. An int gives a trajectory of length 1."""
+        """Select poses, with their timestamps, names and frame numbers.
+
+        Args:
+            index: A slice, indices, a boolean mask ``(N,)``, or an int for a single pose.
+
+        Returns:
+            A trajectory of the selected poses.
+
+        Raises:
+            ValueError: The index selects no pose.
+        """
         if isinstance(index, slice):
             span = range(len(self))[index]
             rows = span.start + span.step * torch.arange(len(span), device="cpu")
