@@ -1,4 +1,8 @@
-"""The motion that best maps one set of points on to another."""
+"""Point set registration with known correspondences, by the Kabsch-Umeyama method.
+
+See Umeyama, "Least-Squares Estimation of Transformation Parameters Between Two Point Patterns"
+(IEEE TPAMI 1991). One pass over the points finds the centroids, and a second the covariance.
+"""
 
 import torch
 from torch import Tensor
@@ -22,27 +26,47 @@ __all__ = ["align_points"]
 def align_points(
     source: Tensor, target: Tensor, weights: Tensor | None = None, scale: bool = False
 ) -> Tensor:
-    """The ``target_T_source`` that minimises ``Σ wᵢ |T sourceᵢ - targetᵢ|²`` (Kabsch-Umeyama).
+    """Find the ``target_T_source`` that minimises ``Σ wᵢ |T sourceᵢ - targetᵢ|²``.
 
-    Points are (..., N, 3) or (..., N, 2) and weights (..., N). The result is in SE3, (..., 4, 4),
-    or in SE2, (..., 3, 3); with ``scale`` its block is ``sR``, as in Sim3. It is never a
-    reflection. Where the points leave a rotation free (they are collinear or coincide) it is one
-    of the minimisers, and where they give no positive scale, s is 1. Gradients stay finite.
+    This is the Kabsch-Umeyama method, and it never gives a reflection. Where the points leave a
+    rotation free (they are collinear or coincide) the result is one of the minimisers, and where
+    they give no positive scale, the scale is 1. Gradients stay finite.
 
-    Weights may be a mask. A pair with no weight is left out even if it is NaN or infinite, and
-    with no weight at all the result is the identity.
+    Args:
+        source: Points in the source frame, ``(..., N, 3)`` or ``(..., N, 2)``.
+        target: The corresponding points in the target frame, with the same N and dimension.
+        weights: A weight or a mask for each pair, ``(..., N)``. A pair of weight zero is left out
+            even if it is NaN or infinite. If all are zero, the result is the identity.
+        scale: Whether to estimate a scale s too, so that the linear block is ``sR``, as in Sim3.
+
+    Returns:
+        The transform, ``(..., 4, 4)`` in SE3 for 3D points or ``(..., 3, 3)`` in SE2 for 2D ones.
+
+    Raises:
+        TypeError: The points are not floating-point tensors, or the weights not a real tensor.
+        ValueError: The shapes or the devices do not match, or N is zero.
+
+    Example:
+        >>> import torch
+        >>> from torchlie import SE3, align_points
+        >>> source, truth = torch.eye(3), SE3.exp(torch.tensor([1.0, 2.0, 3.0, 0.1, 0.2, 0.3]))
+        >>> torch.allclose(align_points(source, SE3.act(truth, source)), truth, atol=1e-5)
+        True
     """
-    dtype = promoted_dtype(_checked(source, target, weights))
+    dtype = promoted_dtype(_check_arguments(source, target, weights))
     source, target = source.to(working_dtype(dtype)), target.to(working_dtype(dtype))
     pairs = (source, target, 1.0 if weights is None else weights.to(source.dtype))
-    dim, anchors = checkable(source.shape)[-1], _anchors(source, target, weights)
-    shifts = _first_moments.summed(*pairs, anchors, dim=dim, keepdim=True)
-    moments = _second_moments.summed(*pairs, anchors, shifts, dim=dim, keepdim=True)
-    return _motion(anchors, shifts, *moments, dim=dim, scale=bool(scale)).squeeze(-3).to(dtype)
+    dim, reference = checkable(source.shape)[-1], _reference_pair(source, target, weights)
+    sums = _first_moments.summed(*pairs, reference, dim=dim, keepdim=True)
+    moments = _second_moments.summed(*pairs, reference, sums, dim=dim, keepdim=True)
+    return _umeyama(reference, sums, *moments, dim=dim, scale=bool(scale)).squeeze(-3).to(dtype)
 
 
-def _anchors(source: Tensor, target: Tensor, weights: Tensor | None) -> Tensor:
-    """The heaviest pair, (..., 1, 2, dim). About it, points that coincide are exactly zero."""
+def _reference_pair(source: Tensor, target: Tensor, weights: Tensor | None) -> Tensor:
+    """Return the pair of points with the largest weight, (..., 1, 2, dim).
+
+    Moments are taken about it, so that coincident points have offsets of exactly zero.
+    """
     clouds = [source.detach(), target.detach()]
     if weights is None:
         return torch.stack(torch.broadcast_tensors(*[x[..., :1, :] for x in clouds]), dim=-2)
@@ -52,59 +76,62 @@ def _anchors(source: Tensor, target: Tensor, weights: Tensor | None) -> Tensor:
 
 
 def _offsets(
-    source: Tensor, target: Tensor, weight: Tensor, anchors: Tensor
+    source: Tensor, target: Tensor, weight: Tensor, reference: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Both points about their anchors, (2, dim), and the weight: zeros for what is left out."""
-    offsets = torch.stack([source, target]) - anchors
+    """Return a pair's offsets from the reference, (2, dim), and its weight, or zeros if unused."""
+    offsets = torch.stack([source, target]) - reference
     is_kept = (weight != 0) | is_tame(offsets)
     return offsets.where(is_kept, 0), weight.where(is_kept, 0)
 
 
 @fuse("dim", "dim", (), (2, "dim"))
 def _first_moments(
-    source: Tensor, target: Tensor, weight: Tensor, anchors: Tensor, *, dim: int
+    source: Tensor, target: Tensor, weight: Tensor, reference: Tensor, *, dim: int
 ) -> Tensor:
-    """(3, dim): the weighted offsets, and a row that starts with the weight and its size."""
-    offsets, weight = _offsets(source, target, weight, anchors)
+    """Return three rows, (3, dim): the two offsets times the weight w, and then (w, |w|, 0)."""
+    offsets, weight = _offsets(source, target, weight, reference)
     totals = torch.stack([weight, weight.detach().abs(), torch.zeros_like(weight)])
     return torch.cat([weight * offsets, totals[None, :dim]])
 
 
-def _total(shifts: Tensor) -> tuple[Tensor, Tensor]:
-    """The sum of the weights, safe to divide by, and whether there are none."""
-    is_empty = shifts[2, 1] == 0
-    return shifts[2, 0].masked_fill(is_empty, 1), is_empty
+def _total_weight(sums: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the sum of the weights, or 1 if all are zero, and whether all are zero."""
+    total, is_empty = sums[2, 0], sums[2, 1] == 0
+    return total.masked_fill(is_empty, 1), is_empty
 
 
 @fuse("dim", "dim", (), (2, "dim"), (3, "dim"))
 def _second_moments(
-    source: Tensor, target: Tensor, weight: Tensor, anchors: Tensor, shifts: Tensor, *, dim: int
+    source: Tensor, target: Tensor, weight: Tensor, reference: Tensor, sums: Tensor, *, dim: int
 ) -> tuple[Tensor, Tensor]:
-    """Of the covariance of target and source, and of the source's variance."""
-    (offsets, weight), share = _offsets(source, target, weight, anchors), 1 / _total(shifts)[0]
-    source, target = offsets - share * shifts[:2]
-    weighted = weight * share * source
+    """Return one pair's terms of the target-source covariance and of the source's variance."""
+    offsets, weight = _offsets(source, target, weight, reference)
+    inverse_total = 1 / _total_weight(sums)[0]
+    source, target = offsets - inverse_total * sums[:2]
+    weighted = weight * inverse_total * source
     return target.outer(weighted), source @ weighted
 
 
 @fuse((2, "dim"), (3, "dim"), ("dim", "dim"), ())
-def _motion(
-    anchors: Tensor, shifts: Tensor, covariance: Tensor, spread: Tensor, *, dim: int, scale: bool
+def _umeyama(
+    reference: Tensor, sums: Tensor, covariance: Tensor, variance: Tensor, *, dim: int, scale: bool
 ) -> Tensor:
-    total, is_empty = _total(shifts)
-    centres = (anchors + shifts[:2] / total).masked_fill(is_empty, 0)
+    """Build the transform from the moments. Its rotation is the one nearest to the covariance."""
+    total, is_empty = _total_weight(sums)
+    centres = (reference + sums[:2] / total).masked_fill(is_empty, 0)
     covariance = covariance.masked_fill(is_empty, 0)
     linear = (SO3 if dim == 3 else SO2).project(covariance)
     if scale:
-        agreement = (linear * covariance).sum()
-        unknown = (agreement <= 0) | (spread <= 0)
-        linear = linear * (agreement.masked_fill(unknown, 1) / spread.masked_fill(unknown, 1))
+        trace = (linear * covariance).sum()
+        no_scale = (trace <= 0) | (variance <= 0)
+        linear = linear * (trace.masked_fill(no_scale, 1) / variance.masked_fill(no_scale, 1))
     motion = torch.eye(dim + 1, dtype=linear.dtype)
     motion[:dim, :dim], motion[:dim, dim] = linear, centres[1] - linear @ centres[0]
     return motion
 
 
-def _checked(source: Tensor, target: Tensor, weights: Tensor | None) -> list[Tensor]:
+def _check_arguments(source: Tensor, target: Tensor, weights: Tensor | None) -> list[Tensor]:
+    """Check types, shapes and devices, and return the tensors that were given."""
     where = "align_points"
     shape = Argument("source", ((3,), (2,))).check(where, source)
     Argument("target", (shape,)).check(where, target)

@@ -1,8 +1,22 @@
-"""Preintegration: what an inertial unit's readings say of a motion, whatever its start."""
+"""IMU preintegration: the relative motion that a window of inertial readings implies.
+
+The deltas ΔR, Δv and Δp and their errors (δφ, δv, δp) are those of Forster, Carlone, Dellaert and
+Scaramuzza, "On-Manifold Preintegration for Real-Time Visual-Inertial Odometry" (T-RO 2017). The
+computation differs from theirs in three ways:
+
+1. Each sample is integrated in closed form, with its covariance, and not by an Euler step.
+2. Composing deltas is associative, so a parallel tree replaces the loop over the samples.
+3. No bias Jacobians are kept. Subtract the biases from the readings, and autograd gives them.
+
+Between kernels a delta is packed into one vector: ΔR - I (9 entries), Δv (3), Δp (3), Δt (1) and,
+if there is noise, the lower triangle of the covariance (45). Storing ΔR - I makes the zero vector
+the identity, and keeps the precision of small rotations.
+"""
 
 from collections.abc import Sequence
+from functools import reduce
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,38 +31,54 @@ from ._utils.checks import (
     working_dtype,
 )
 from ._utils.series import sine_series
-from .autograd.fuse import fuse
+from .fusion import fuse
 from .groups import SE3, SO3
 
 __all__ = ["Preintegration", "preintegrate"]
 
-# A stretch of motion is one vector: R - I, velocity, position, duration, and perhaps the lower
-# triangle of their covariance. So zeros are no motion, and a small turn keeps its digits.
-_PARTS, _MOTION, _TRIANGLE = (9, 3, 3, 1), 16, 45
-# Gauss-Legendre nodes and weights on [-1, 1], for the covariance within one sample. Three would be
-# exact for a body that does not turn, and the fourth is for one that does.
+_DELTA_SIZE = 9 + 3 + 3 + 1  # This is the length of a packed delta without its covariance.
+# Three Gauss-Legendre nodes on [-1, 1] are exact without rotation, and the fourth allows for it.
 _NODES, _WEIGHTS = (tuple(x.tolist()) for x in np.polynomial.legendre.leggauss(4))
 
 
 class Preintegration(NamedTuple):
-    """The motion in the body's first frame, had it started at rest and without gravity."""
+    """The motion over a window, in the body's first frame, from rest and without gravity.
 
-    rotation: Tensor  # (..., 3, 3)
-    velocity: Tensor  # (..., 3)
-    position: Tensor  # (..., 3)
-    duration: Tensor  # (...)
-    covariance: Tensor | None  # (..., 9, 9): the rotation's right tangent, velocity, position
+    Attributes:
+        rotation: ΔR, the body's last orientation in its first frame, ``(..., 3, 3)``.
+        velocity: Δv, ``(..., 3)`` in m/s.
+        position: Δp, ``(..., 3)`` in metres.
+        duration: Δt, ``(...)`` in seconds.
+        covariance: The covariance of the errors (δφ, δv, δp), ``(..., 9, 9)`` in at least float32,
+            or ``None`` if no noise was given. δφ is a right perturbation, ``ΔR exp(δφ)``.
+    """
+
+    rotation: Tensor
+    velocity: Tensor
+    position: Tensor
+    duration: Tensor
+    covariance: Tensor | None = None
 
     def predict(
         self, pose: Tensor, velocity: Tensor, gravity: Tensor | Sequence[float]
     ) -> tuple[Tensor, Tensor]:
-        """The next ``world_T_body`` (..., 4, 4) and velocity (..., 3), from the first.
+        """Predict the state at the end of the window from the state at its start.
 
-        Velocity and gravity are in the world's frame: with z up, gravity is (0, 0, -9.81).
+        The orientation R, velocity v and position p become ``R ΔR``, ``v + g Δt + R Δv`` and
+        ``p + v Δt + g Δt² / 2 + R Δp``.
+
+        Args:
+            pose: ``world_T_body`` at the start, ``(..., 4, 4)``.
+            velocity: The velocity at the start in the world's frame, ``(..., 3)`` in m/s.
+            gravity: g in the world's frame, ``(..., 3)`` in m/s². With z up it is (0, 0, -9.81).
+
+        Returns:
+            ``world_T_body``, ``(..., 4, 4)``, and the velocity in the world's frame, ``(..., 3)``.
         """
         if isinstance(gravity, (list, tuple, np.ndarray)):
             gravity = self.velocity.new_tensor(gravity)
-        return predict(pose, velocity, gravity, *self[:4])
+        delta = self.rotation, self.velocity, self.position, self.duration
+        return predict(pose, velocity, gravity, *delta)
 
 
 def preintegrate(
@@ -67,138 +97,176 @@ def preintegrate(
         accel: Specific forces in the body's frame, ``(..., T, 3)`` in m/s².
         dt: Seconds, as a number or ``(..., T)``. A sample with a ``dt`` of zero does nothing.
         gyro_noise: A density in rad/s/√Hz: a number, or a tensor that broadcasts to the readings.
-        accel_noise: Likewise, in m/s²/√Hz.
+        accel_noise: The accelerometer's density in m/s²/√Hz, in the same form.
 
     Returns:
         The motion over all T samples. With neither noise, its covariance is ``None``.
 
     Raises:
-        ValueError: The shapes do not match.
+        TypeError: A reading, ``dt`` or a noise is not of a floating-point type.
+        ValueError: The shapes or the devices do not match.
+
+    Example:
+        >>> import torch
+        >>> from torchlie.imu import preintegrate
+        >>> accel = torch.tensor([2.0, 0.0, 0.0]).expand(4, 3)  # 2 m/s² along x for one second
+        >>> preintegrate(torch.zeros(4, 3), accel, dt=0.25).position
+        tensor([1., 0., 0.])
     """
-    dtype = _checked(gyro, accel, dt, gyro_noise, accel_noise)
+    dtype = _check_arguments(gyro, accel, dt, gyro_noise, accel_noise)
     gyro, accel = gyro.to(working_dtype(dtype)), accel.to(working_dtype(dtype))
     if gyro_noise is None and accel_noise is None:
-        stretches, radix = _sample(gyro, accel, dt), 4
+        packed = _compose_all(_sample_delta(gyro, accel, dt), radix=4)
     else:
-        noises = [_on_each_axis(noise, gyro) for noise in (gyro_noise, accel_noise)]
-        stretches, radix = _noisy_sample(gyro, accel, dt, *noises), 2  # joining is a longer formula
-    size = stretches.shape[-1]
-    while (count := stretches.shape[-2]) != 1:
-        if missing := -count % radix if count else radix:
-            stretches = torch.nn.functional.pad(stretches, (0, 0, 0, missing))
-        groups = stretches.unflatten(-2, ((count + missing) // radix, radix))
-        stretches = _joined(groups, radix=radix, size=size)
-    results: list[Any] = [*_unpacked(stretches.squeeze(-2), size=size), None]
-    # Half precision would round a variance to zero.
-    return Preintegration._make([*(x.to(dtype) for x in results[:4]), results[4]])
+        noises = [_per_axis(noise, gyro) for noise in (gyro_noise, accel_noise)]
+        packed = _compose_all(_sample_delta_with_covariance(gyro, accel, dt, *noises), radix=2)
+    fields = _unpack(packed, size=packed.shape[-1])
+    # The covariance, which is last, is not narrowed: half precision would round it to zero.
+    return Preintegration(*[x.to(dtype) for x in fields[:4]], *fields[4:])
 
 
-def _on_each_axis(noise: Tensor | float | None, like: Tensor) -> Tensor:
+def _per_axis(noise: Tensor | float | None, like: Tensor) -> Tensor:
     if not isinstance(noise, Tensor):
         return like.new_full((3,), float(noise or 0))
     return noise.expand(*noise.shape[:-1], 3)
 
 
 def _increments(gyro: Tensor, accel: Tensor, dt: Tensor) -> Tensor:
+    """Return (ω dt, a dt), which is zero for a padding sample even if its readings are NaN."""
     readings = torch.cat([gyro, accel])
-    return dt * readings.where((dt != 0) | readings.isfinite(), 0)  # padding may be NaN
+    return dt * readings.where((dt != 0) | readings.isfinite(), 0)
 
 
 @fuse(6, ())
-def _held(increments: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-    """R - I, and velocity and position together, from the readings times ``dt``."""
-    turn, push = increments.view(2, 3)
-    a, b, c, d = (sine_series(turn @ turn, start) for start in (1, 2, 3, 4))
-    W = SO3.hat(turn)
-    once = W @ push
-    twice = W @ once
-    velocity, position = push + b * once + c * twice, dt * (push / 2 + c * once + d * twice)
-    return a * W + b * (W @ W), torch.cat([velocity, position])
+def _integrate(increments: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Integrate constant readings in closed form, and return ΔR - I, Δv and Δp.
+
+    With φ = ω dt, W = hat(φ) and fₙ = Σ (-|φ|²)ᵏ / (2k + n)!, Rodrigues' formula and its first
+    two integrals over time are
+
+        ΔR = I + f₁ W + f₂ W²
+        Δv = (I + f₂ W + f₃ W²) a dt
+        Δp = (I / 2 + f₃ W + f₄ W²) a dt²
+
+    Forster et al. take an Euler step, which drops the terms in W from Δv and Δp.
+    """
+    phi, a_dt = increments.view(2, 3)
+    f1, f2, f3, f4 = (sine_series(phi @ phi, n) for n in (1, 2, 3, 4))
+    W = SO3.hat(phi)
+    Wa = W @ a_dt
+    WWa = W @ Wa
+    return f1 * W + f2 * (W @ W), a_dt + f2 * Wa + f3 * WWa, dt * (a_dt / 2 + f3 * Wa + f4 * WWa)
 
 
 @fuse(3, 3, ())
-def _sample(gyro: Tensor, accel: Tensor, dt: Tensor) -> Tensor:
-    turn, shift = _held(_increments(gyro, accel, dt), dt)
-    return torch.cat([turn.flatten(), shift, dt[None]])
+def _sample_delta(gyro: Tensor, accel: Tensor, dt: Tensor) -> Tensor:
+    """Return the packed delta of one sample."""
+    R_minus_I, velocity, position = _integrate(_increments(gyro, accel, dt), dt)
+    return torch.cat([R_minus_I.flatten(), velocity, position, dt[None]])
 
 
 @fuse(3, 3, (), 3, 3)
-def _noisy_sample(
+def _sample_delta_with_covariance(
     gyro: Tensor, accel: Tensor, dt: Tensor, gyro_noise: Tensor, accel_noise: Tensor
 ) -> Tensor:
-    """Append the covariance ∫ Φ(s) N Φ(s)ᵀ ds to a sample's motion, by quadrature.
+    """Return the packed delta of one sample with its covariance ∫ G(s) N G(s)ᵀ ds.
 
-    N holds the squared densities, and Φ(s) carries an impulse of noise at time s to the end.
+    N is diagonal and holds the squared noise densities. G(s), which is 9×6, maps an impulse of
+    noise at the time s to the error (δφ, δv, δp) at the sample's end. The integral is taken by
+    Gauss-Legendre quadrature.
     """
     increments, densities = _increments(gyro, accel, dt), torch.cat([gyro_noise, accel_noise])
     eye, zeros = torch.eye(3, dtype=dt.dtype), dt.new_zeros(3, 3)
     fractions = [(1 + node) / 2 for node in _NODES]
-    motions = [_held(fraction * increments, fraction * dt) for fraction in fractions]
+    up_to_node = [_integrate(fraction * increments, fraction * dt) for fraction in fractions]
     covariance = dt.new_zeros(9, 9)
     for k, weight in enumerate(_WEIGHTS):
-        # The nodes are symmetric, so what follows one is the motion up to its mirror image.
-        R, (turn, shift), remaining = eye + motions[k][0], motions[~k], fractions[~k] * dt
-        of_gyro = torch.cat([(eye + turn).T, *(-R @ SO3.hat(x) for x in shift.view(2, 3))])
-        of_accel = torch.cat([zeros, R, remaining * R])
-        root = torch.cat([of_gyro, of_accel], 1) * densities
+        R = eye + up_to_node[k][0]
+        # The nodes are symmetric, so the delta after node k is the delta up to node -1 - k.
+        (rest_R_minus_I, rest_v, rest_p), rest_dt = up_to_node[-1 - k], fractions[-1 - k] * dt
+        G_gyro = torch.cat([(eye + rest_R_minus_I).T, -R @ SO3.hat(rest_v), -R @ SO3.hat(rest_p)])
+        G_accel = torch.cat([zeros, R, rest_dt * R])
+        root = torch.cat([G_gyro, G_accel], 1) * densities
         covariance = covariance + weight / 2 * (root @ root.T)
-    return torch.cat([_sample(gyro, accel, dt), dt.abs() * covariance[_lower()]])
+    return torch.cat([_sample_delta(gyro, accel, dt), dt.abs() * covariance[_lower_triangle()]])
+
+
+def _compose_all(deltas: Tensor, radix: int) -> Tensor:
+    """Reduce packed deltas (..., T, size) to one, (..., size), by a tree of compositions.
+
+    Each level is one kernel that composes runs of ``radix`` deltas, padded with identities. A
+    larger radix needs fewer levels but makes a longer kernel.
+    """
+    while (count := deltas.shape[-2]) != 1:
+        if padding := -count % radix if count else radix:
+            deltas = torch.nn.functional.pad(deltas, (0, 0, 0, padding))
+        runs = deltas.unflatten(-2, ((count + padding) // radix, radix))
+        deltas = _compose_run(runs, radix=radix, size=deltas.shape[-1])
+    return deltas.squeeze(-2)
 
 
 @fuse(("radix", "size"))
-def _joined(stretches: Tensor, *, radix: int, size: int) -> Tensor:
-    whole = stretches[0]
-    for stretch in stretches[1:]:
-        whole = _followed_by(whole, stretch)
-    return whole
+def _compose_run(deltas: Tensor, *, radix: int, size: int) -> Tensor:
+    return reduce(_compose, deltas)
 
 
-def _followed_by(first: Tensor, second: Tensor) -> Tensor:
-    R, v, p, T, *before = _unpacked(first, size=len(first))
-    next_R, next_v, next_p, next_T, *added = _unpacked(second, size=len(first))
-    turn = first[:9] + (R @ second[:9].view(3, 3)).flatten()
-    dv, dp = R @ next_v, R @ next_p
-    parts = [turn, v + dv, p + next_T * v + dp, (T + next_T)[None]]
-    if not before:
+def _compose(first: Tensor, second: Tensor) -> Tensor:
+    """Compose the packed deltas of two consecutive intervals, a and then b.
+
+        ΔR = ΔRa ΔRb,   Δv = Δva + ΔRa Δvb,   Δp = Δpa + Δva Δtb + ΔRa Δpb
+
+    The covariance is A Σa Aᵀ + B Σb Bᵀ, where A and B are the Jacobians of the result's error in
+    the errors of a and b. Both are sparse, so they are applied by blocks and never formed.
+    """
+    a, b = (Preintegration(*_unpack(x, size=len(x))) for x in (first, second))
+    R, dv, dp = a.rotation, a.rotation @ b.velocity, a.rotation @ b.position
+    R_minus_I = first[:9] + (R @ second[:9].view(3, 3)).flatten()  # (ΔRa - I) + ΔRa (ΔRb - I)
+    position = a.position + b.duration * a.velocity + dp
+    parts = [R_minus_I, a.velocity + dv, position, (a.duration + b.duration)[None]]
+    if a.covariance is None or b.covariance is None:
         return torch.cat(parts)
 
-    def carried(errors: Tensor) -> Tensor:
-        in_R, in_v, in_p = errors.view(3, 3, 9)
-        tilt = R @ in_R
-        of_v, of_p = (torch.linalg.cross(tilt, x[:, None], dim=0) for x in (dv, dp))
-        return torch.cat([next_R.T @ in_R, in_v + of_v, in_p + next_T * in_v + of_p])
+    def apply_A(errors: Tensor) -> Tensor:
+        e_R, e_v, e_p = errors.view(3, 3, 9)
+        v_from_R, p_from_R = (torch.linalg.cross(R @ e_R, x[:, None], dim=0) for x in (dv, dp))
+        return torch.cat([b.rotation.T @ e_R, e_v + v_from_R, e_p + b.duration * e_v + p_from_R])
 
-    def turned(errors: Tensor) -> Tensor:
+    def apply_B(errors: Tensor) -> Tensor:
         return torch.cat([errors[:3], R @ errors[3:6], R @ errors[6:]])
 
-    covariance = carried(carried(before[0]).T.clone()) + turned(turned(added[0]).T)
-    return torch.cat([*parts, covariance[_lower()]])
+    covariance = apply_A(apply_A(a.covariance).T.clone()) + apply_B(apply_B(b.covariance).T)
+    return torch.cat([*parts, covariance[_lower_triangle()]])
 
 
 @fuse("size")
-def _unpacked(stretch: Tensor, *, size: int) -> tuple[Tensor, ...]:
-    turn, velocity, position, duration = stretch[:_MOTION].split(_PARTS)
-    motion = (turn.view(3, 3) + torch.eye(3, dtype=turn.dtype), velocity, position, duration[0])
-    if size == _MOTION:
-        return motion
-    covariance = stretch.new_zeros(9, 9)
-    covariance[_lower()] = covariance.T[_lower()] = stretch[-_TRIANGLE:]
-    return *motion, covariance
+def _unpack(packed: Tensor, *, size: int) -> tuple[Tensor, ...]:
+    """Return the fields of a ``Preintegration``, with the covariance only if one is packed."""
+    R_minus_I, velocity, position, duration = packed[:_DELTA_SIZE].split((9, 3, 3, 1))
+    delta = R_minus_I.view(3, 3) + torch.eye(3, dtype=packed.dtype), velocity, position, duration[0]
+    if size == _DELTA_SIZE:
+        return delta
+    covariance = packed.new_zeros(9, 9)
+    covariance[_lower_triangle()] = covariance.T[_lower_triangle()] = packed[_DELTA_SIZE:]
+    return *delta, covariance
 
 
-def _lower() -> tuple[Tensor, ...]:
+def _lower_triangle() -> tuple[Tensor, ...]:
     return tuple(torch.tril_indices(9, 9))
 
 
 @fuse(SE3, 3, 3, SO3, 3, 3, ())
 def predict(
-    pose: Tensor, velocity: Tensor, gravity: Tensor, turn: Tensor, dv: Tensor, dp: Tensor, T: Tensor
+    pose: Tensor, velocity: Tensor, gravity: Tensor, dR: Tensor, dv: Tensor, dp: Tensor, T: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """Apply the delta (dR, dv, dp) of duration T to a state, as ``Preintegration.predict`` says."""
     R, position = SE3.rotation(pose), SE3.act(pose, dp) + T * (velocity + T / 2 * gravity)
-    return SE3.from_rotation_translation(R @ turn, position), velocity + T * gravity + R @ dv
+    return SE3.from_rotation_translation(R @ dR, position), velocity + T * gravity + R @ dv
 
 
-def _checked(gyro: Tensor, accel: Tensor, dt: Tensor | float, *noises: object) -> torch.dtype:
+def _check_arguments(
+    gyro: Tensor, accel: Tensor, dt: Tensor | float, *noises: object
+) -> torch.dtype:
+    """Check types, shapes and devices, and return the dtype of the result."""
     where = "preintegrate"
     Argument("gyro", ((3,),)).check(where, gyro)
     Argument("accel", ((3,),)).check(where, accel)

@@ -1,21 +1,28 @@
-"""For fused bodies that must be smooth where an angle is zero."""
+"""Trigonometric ratios of tensors, for fused functions that must be smooth at an angle of zero.
+
+The groups' formulas have the same functions for symbolic scalars, in ``formulas/angle.py``. Those
+switch to the closed form at θ = 2 and sum a different number of terms, so they round differently.
+"""
 
 import math
 
 from torch import Tensor
 
-_TERMS = 10  # enough for float64 up to a square of 1
+_TERMS = 10  # This many reach float64's precision for θ² up to 1.
 
 
-def sine_series(square: Tensor, start: int) -> Tensor:
-    """``Σ (-θ²)ᵏ / (2k + start)!`` from θ²: cos θ, sin θ / θ, (1 - cos θ) / θ², and so on."""
-    is_near = square < 1
-    small, large = square.where(is_near, 0), square.masked_fill(is_near, 1)
-    near = 1 / math.factorial(2 * _TERMS + start) + 0 * small
+def sine_series(square: Tensor, n: int) -> Tensor:
+    """Return ``fₙ = Σ (-θ²)ᵏ / (2k + n)!`` from θ²: cos θ, sin θ / θ, (1 - cos θ) / θ², and so on.
+
+    Below θ = 1 this sums the Taylor series. Above, it uses ``fₙ₊₂ = (1 / n! - fₙ) / θ²``.
+    """
+    is_small = square < 1
+    small, large = square.where(is_small, 0), square.masked_fill(is_small, 1)
+    series = 1 / math.factorial(2 * _TERMS + n) + 0 * small
     for k in reversed(range(_TERMS)):
-        near = 1 / math.factorial(2 * k + start) - small * near
+        series = 1 / math.factorial(2 * k + n) - small * series
     angle = large.sqrt()
-    far = angle.sin() / angle if start % 2 else angle.cos()
-    for lower in range(start % 2, start, 2):
-        far = (1 / math.factorial(lower) - far) / large
-    return near.where(is_near, far)
+    closed_form = angle.sin() / angle if n % 2 else angle.cos()
+    for lower in range(n % 2, n, 2):
+        closed_form = (1 / math.factorial(lower) - closed_form) / large
+    return series.where(is_small, closed_form)

@@ -10,7 +10,7 @@ from ..groups.validation import ROUNDING_TOLERANCE, deviations
 
 
 class OnGroup(constraints.Constraint):
-    """Matrices that are elements of a group, up to rounding to two decimals."""
+    """The constraint that matrices are elements of a group, up to rounding to two decimals."""
 
     event_dim = 2
 
@@ -22,8 +22,7 @@ class OnGroup(constraints.Constraint):
         size, dim = self.group.matrix_size, self.group.dim
         if value.shape[-2:] not in ((size, size), (dim, size)):
             return value.new_zeros(value.shape[:-2], dtype=torch.bool)
-        value = value.detach() if value.is_floating_point() else value.float()
-        value = widened(value)
+        value = widened(value.detach()) if value.is_floating_point() else value.float()
         gram_error, determinant, last_row_error = deviations(self.group, value)
         is_near = gram_error.abs().amax((-2, -1)).maximum(last_row_error) <= ROUNDING_TOLERANCE
         return value.isfinite().flatten(-2).all(-1) & is_near & (determinant > 0)

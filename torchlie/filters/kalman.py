@@ -1,4 +1,4 @@
-"""The filters. They share everything but what a mean is and how it moves."""
+"""The extended and the invariant Kalman filter, which differ only in how a mean is represented."""
 
 from typing import Any, NamedTuple
 
@@ -20,21 +20,29 @@ from .planar import RangeBearing, Unicycle
 
 
 class FilterResult(NamedTuple):
-    """The estimates after each of T steps, and the log-likelihood of all the innovations."""
+    """The estimates of a filter over a sequence of T steps.
 
-    means: Tensor  # (..., T, n), or poses (..., T, 3, 3)
-    covariances: Tensor  # (..., T, n, n)
-    log_likelihood: Tensor  # (...)
+    Attributes:
+        means: The mean after each update: states ``(..., T, n)``, or poses ``(..., T, 3, 3)``.
+        covariances: The covariance after each update, ``(..., T, n, n)``.
+        log_likelihood: The log-likelihood of the innovations, summed over the steps, ``(...)``.
+    """
+
+    means: Tensor
+    covariances: Tensor
+    log_likelihood: Tensor
 
 
-def _precise(tensor: Tensor) -> Tensor:
-    """The matrices are tiny, so float64 is cheap; it also escapes autocast and TF32."""
+def _to_float64(tensor: Tensor) -> Tensor:
+    """Cast to float64, except on MPS. That is cheap here, and it avoids autocast and TF32."""
     return tensor.to(widest_dtype(tensor))
 
 
 class _KalmanFilter(nn.Module):
-    _mean_rank: int
-    _rows: int
+    """The predict-update cycle. A subclass defines ``_move``, ``_observe`` and ``_correct``."""
+
+    _mean_rank: int  # A state vector has 1 axis, and a pose has 2.
+    _rows: int  # This is the height of a packed belief in wheeled.py.
 
     def __init__(self, motion: MotionModel, sensor: SensorModel) -> None:
         super().__init__()
@@ -46,12 +54,31 @@ class _KalmanFilter(nn.Module):
     def predict(
         self, mean: Tensor, cov: Tensor, control: Tensor, dt: float | Tensor
     ) -> tuple[Tensor, Tensor]:
-        """One step of ``dt``, a number or of batch shape, under ``control`` (..., m)."""
+        """Advance the estimate by one step of the motion model.
+
+        The covariance becomes ``F Σ Fᵀ + Q W Qᵀ``, where F and Q are the step's Jacobians in the
+        state and in the control, and W is the covariance of the control's noise.
+
+        Args:
+            mean: The state ``(..., n)``, or for the invariant filter ``world_T_robot``,
+                ``(..., 3, 3)``.
+            cov: Its covariance, ``(..., n, n)``.
+            control: The control, ``(..., m)``.
+            dt: The time step in seconds, a number or ``(...)``.
+
+        Returns:
+            The predicted mean and covariance.
+
+        Raises:
+            TypeError: An argument is not of a floating-point type.
+            ValueError: The shapes or the devices do not match.
+        """
         dtype = self._check(mean, cov, control=control)
-        mean, cov, control, dt = _precise(mean), _precise(cov), _precise(control), _time(dt, mean)
-        if self._is_wheeled(mean):
-            belief, drive = wheeled.pack(mean, cov, self._rows), wheeled.with_last(control, dt)
-            belief = wheeled.predict(belief, drive, self.motion.std.to(mean.dtype), rows=self._rows)
+        dt = _checked_dt(dt, mean)
+        mean, cov, control = map(_to_float64, (mean, cov, control))
+        if self._can_fuse(mean):
+            packed = wheeled.pack(mean, cov, self._rows), wheeled.append_column(control, dt)
+            belief = wheeled.predict(*packed, self.motion.std.to(mean.dtype), rows=self._rows)
             mean, cov = wheeled.unpack(belief, self._rows)
         else:
             mean, cov = self._predict(mean, cov, control, dt)
@@ -60,13 +87,29 @@ class _KalmanFilter(nn.Module):
     def update(
         self, mean: Tensor, cov: Tensor, measurements: Tensor, mask: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Take in ``measurements`` (..., L, k): those where ``mask`` (..., L) is true, or all."""
+        """Correct the estimate with a set of measurements.
+
+        Args:
+            mean: The state ``(..., n)``, or for the invariant filter ``world_T_robot``,
+                ``(..., 3, 3)``.
+            cov: Its covariance, ``(..., n, n)``.
+            measurements: L readings of k components each, ``(..., L, k)``.
+            mask: True for the readings to use, ``(..., L)``; the others may hold NaN. By default
+                all are used.
+
+        Returns:
+            The posterior mean and covariance.
+
+        Raises:
+            TypeError: The mask is not boolean, or another argument is not floating-point.
+            ValueError: The shapes or the devices do not match.
+        """
         dtype = self._check(mean, cov, measurements=measurements)
         mask = _checked_mask(mask, measurements)
-        mean, cov, measurements = _precise(mean), _precise(cov), _precise(measurements)
-        if self._is_wheeled(mean):
+        mean, cov, measurements = map(_to_float64, (mean, cov, measurements))
+        if self._can_fuse(mean):
             belief = wheeled.pack(mean, cov, self._rows).unsqueeze(-3)
-            belief, _ = wheeled.update(belief, *self._sensed(measurements, mask), self._rows)
+            belief, _ = wheeled.update(belief, *self._sensor_data(measurements, mask), self._rows)
             mean, cov = wheeled.unpack(belief.squeeze(-3), self._rows)
         else:
             mean, cov, _ = self._update(mean, cov, measurements, mask)
@@ -81,9 +124,23 @@ class _KalmanFilter(nn.Module):
         dt: float | Tensor,
         mask: Tensor | None = None,
     ) -> FilterResult:
-        """Predict, then update, T times: controls (..., T, m), measurements (..., T, L, k).
+        """Filter a sequence, predicting and then updating at each of its T steps.
 
-        ``dt`` is a number or (..., T), and ``mask`` is (..., T, L).
+        Args:
+            mean: The initial state ``(..., n)``, or for the invariant filter ``world_T_robot``,
+                ``(..., 3, 3)``.
+            cov: Its covariance, ``(..., n, n)``.
+            controls: The control of each step, ``(..., T, m)``.
+            measurements: The readings taken after each step, ``(..., T, L, k)``.
+            dt: The time steps in seconds, a number or ``(..., T)``.
+            mask: True for the readings to use, ``(..., T, L)``. By default all are used.
+
+        Returns:
+            The estimate after each step, and the log-likelihood of the measurements.
+
+        Raises:
+            TypeError: The mask is not boolean, or another argument is not floating-point.
+            ValueError: The shapes or the devices do not match, or T is zero.
         """
         dtype = self._check(mean, cov, control=controls, measurements=measurements)
         steps = controls.shape[-2:-1]
@@ -92,14 +149,13 @@ class _KalmanFilter(nn.Module):
                 "controls (..., T, m) and measurements (..., T, L, k) must have the same T > 0, "
                 f"got {tuple(controls.shape)} and {tuple(measurements.shape)}"
             )
-        mask, dt = _checked_mask(mask, measurements), _time(dt, mean)
+        mask, dt = _checked_mask(mask, measurements), _checked_dt(dt, mean)
         dt = dt.expand(broadcast_batches("dt against the steps", [dt.shape, steps]))
-        run = self._run_fused if self._is_wheeled(mean) else self._run
-        mean, cov, controls, measurements = map(_precise, (mean, cov, controls, measurements))
+        run = self._run_fused if self._can_fuse(mean) else self._run
+        mean, cov, controls, measurements = map(_to_float64, (mean, cov, controls, measurements))
         means, covariances, total = run(mean, cov, controls, dt, measurements, mask)
-        return FilterResult(
-            means.to(dtype), rounded_covariance(covariances, dtype), total.to(dtype)
-        )
+        covariances = rounded_covariance(covariances, dtype)
+        return FilterResult(means.to(dtype), covariances, total.to(dtype))
 
     def _run(
         self,
@@ -110,21 +166,20 @@ class _KalmanFilter(nn.Module):
         measurements: Tensor,
         mask: Tensor,
     ) -> FilterResult:
+        """Filter a sequence with tensor operations, which serve any models."""
         series = (controls.unbind(-2), dt.unbind(-1), measurements.unbind(-3), mask.unbind(-2))
         means, covariances, total = [], [], mean.new_zeros(())
         for control, step, readings, seen in zip(*series, strict=True):
-            mean, cov, log_likelihood = self._update(
-                *self._predict(mean, cov, control, step), readings, seen
-            )
+            mean, cov = self._predict(mean, cov, control, step)
+            mean, cov, log_likelihood = self._update(mean, cov, readings, seen)
             means.append(mean)
             covariances.append(cov)
             total = total + log_likelihood
-        return FilterResult(
-            torch.stack(means, -1 - self._mean_rank), torch.stack(covariances, -3), total
-        )
+        time_axis = -1 - self._mean_rank
+        return FilterResult(torch.stack(means, time_axis), torch.stack(covariances, -3), total)
 
-    def _is_wheeled(self, mean: Tensor) -> bool:
-        """Whether the models are the built-in ones, with nothing overridden."""
+    def _can_fuse(self, mean: Tensor) -> bool:
+        """Tell whether the models are exactly the built-in ones, for which there are kernels."""
         models = type(self.motion), type(self.sensor)
         return models == (Unicycle, RangeBearing) and mean.shape[-1] == 3
 
@@ -137,32 +192,22 @@ class _KalmanFilter(nn.Module):
         measurements: Tensor,
         mask: Tensor,
     ) -> FilterResult:
-        belief, (landmarks, readings, std) = (
-            wheeled.pack(mean, cov, self._rows),
-            self._sensed(measurements, mask),
-        )
-        drives = wheeled.with_last(controls, dt)
-        batches = [belief.shape[:-2], drives.shape[:-2], readings.shape[:-3], landmarks.shape[:-2]]
-        batch = broadcast_batches(type(self).__name__, batches)
-        beliefs, total = wheeled.run(
-            belief.expand(*batch, -1, -1).unsqueeze(-3),
-            drives.expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-2),
-            readings.expand(*batch, -1, -1, -1).movedim(-3, 0),
-            landmarks,
-            (self.motion.std.to(mean.dtype), std),
-            self._rows,
-        )
-        means, covariances = wheeled.unpack(beliefs.movedim(0, -3), self._rows)
+        """Filter a sequence with the kernels of the built-in models."""
+        belief, inputs = wheeled.pack(mean, cov, self._rows), wheeled.append_column(controls, dt)
+        landmarks, readings, std = self._sensor_data(measurements, mask)
+        batches = [belief.shape[:-2], inputs.shape[:-2], readings.shape[:-3], landmarks.shape[:-2]]
+        belief = belief.expand(*broadcast_batches(type(self).__name__, batches), -1, -1)
+        noise = self.motion.std.to(mean.dtype)
+        beliefs, total = wheeled.run(belief, inputs, noise, landmarks, readings, std, self._rows)
+        means, covariances = wheeled.unpack(beliefs, self._rows)
         return FilterResult(means.contiguous(), covariances.contiguous(), total)
 
-    def _sensed(self, measurements: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _sensor_data(self, measurements: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the landmarks, the packed readings and their noise, as the kernels take them."""
         landmarks: Any = self.sensor.landmarks
         Argument("measurements", (tuple(landmarks.shape[-2:]),)).check("update", measurements)
-        return (
-            landmarks.to(measurements.dtype),
-            wheeled.with_last(measurements, mask),
-            self.sensor.std.to(measurements.dtype),
-        )
+        readings = wheeled.append_column(measurements, mask)
+        return landmarks.to(readings.dtype), readings, self.sensor.std.to(readings.dtype)
 
     def _predict(
         self, mean: Tensor, cov: Tensor, control: Tensor, dt: Tensor
@@ -175,20 +220,31 @@ class _KalmanFilter(nn.Module):
     def _update(
         self, mean: Tensor, cov: Tensor, measurements: Tensor, mask: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
+        """Linearise, whiten, condition and correct. Return the posterior and the log-likelihood."""
         expected, H = self._observe(mean)
         Argument("measurements", (tuple(expected.shape[-2:]),)).check("update", measurements)
         broadcast_batches("update", [expected.shape[:-2], cov.shape[:-2], mask.shape[:-1]])
-        std, seen = self.sensor.std.to(H.dtype), mask.unsqueeze(-1)
-        # Replaced before any arithmetic, since even a zero gradient times NaN is NaN.
-        residual = self.sensor.residual(measurements.where(seen, 0), expected).where(seen, 0) / std
+        std = self.sensor.std.to(H.dtype)
+        H, r = self._whitened(H, expected, measurements, mask.unsqueeze(-1), std)
+        correction, cov, prior_cost = condition(cov, H.mT @ H, (H.mT @ r).squeeze(-1))
+        measurement_cost = (r - H @ correction.unsqueeze(-1)).square().sum((-2, -1))
+        log_likelihood = mask.sum(-1) * log_normaliser(std) - (measurement_cost + prior_cost) / 2
+        return *self._correct(mean, cov, correction), log_likelihood
+
+    def _whitened(
+        self, H: Tensor, expected: Tensor, measured: Tensor, seen: Tensor, std: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Stack the readings' H, (..., L k, n), and innovations, (..., L k, 1), over their noise.
+
+        Masked readings give rows of zeros. They are replaced before any arithmetic, since even a
+        zero gradient times NaN is NaN.
+        """
+        innovation = self.sensor.residual(measured.where(seen, 0), expected).where(seen, 0) / std
         H = H.where(seen.unsqueeze(-1), 0) / std.unsqueeze(-1)
-        H, residual = H.flatten(-3, -2), residual.flatten(-2).unsqueeze(-1)
-        correction, cov, surprise = condition(cov, H.mT @ H, (H.mT @ residual).squeeze(-1))
-        misfit = (residual - H @ correction.unsqueeze(-1)).square().sum((-2, -1))
-        mean, cov = self._correct(mean, cov, correction)
-        return mean, cov, mask.sum(-1) * log_normaliser(std) - (misfit + surprise) / 2
+        return H.flatten(-3, -2), innovation.flatten(-2).unsqueeze(-1)
 
     def _check(self, mean: Tensor, cov: Tensor, **others: Tensor) -> torch.dtype:
+        """Check types, shapes and devices, and return the dtype of the results."""
         where = type(self).__name__
         check_float_tensor(where, "mean", mean)
         size = 3 if self._mean_rank == 2 or mean.dim() == 0 else mean.shape[-1]
@@ -202,21 +258,40 @@ class _KalmanFilter(nn.Module):
         return promoted_dtype(tensors)
 
     def _move(self, mean: Tensor, control: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The next mean, F and Q."""
+        """Return the next mean, and its Jacobians F in the error and Q in the control's noise."""
         raise NotImplementedError
 
     def _observe(self, mean: Tensor) -> tuple[Tensor, Tensor]:
-        """The expected readings and H."""
+        """Return the expected readings (..., L, k) and their Jacobian H (..., L, k, n)."""
         raise NotImplementedError
 
     def _correct(self, mean: Tensor, cov: Tensor, correction: Tensor) -> tuple[Tensor, Tensor]:
+        """Apply a correction (..., n) to the mean, and return it with the covariance about it."""
         raise NotImplementedError
 
 
 class ExtendedKalmanFilter(_KalmanFilter):
-    """The mean is a state vector (..., n) with covariance (..., n, n).
+    """An extended Kalman filter, whose mean is a state vector ``(..., n)``.
 
-    Models are called in float64; results have the arguments' dtype.
+    Call it on a sequence, or call ``predict`` and ``update`` for each step. The models are called
+    in float64 (float32 on MPS), and the results have the arguments' dtype.
+
+    Args:
+        motion: The motion model, which must define ``forward``.
+        sensor: The sensor model.
+
+    Raises:
+        TypeError: A model is not of the base class that it needs.
+
+    Example:
+        >>> import torch
+        >>> from torchlie.filters import ExtendedKalmanFilter, RangeBearing, Unicycle
+        >>> sensor = RangeBearing([[5.0, 0.0]], measurement_std=(0.3, 0.05))
+        >>> ekf = ExtendedKalmanFilter(Unicycle(control_std=(0.2, 0.1)), sensor)
+        >>> mean, cov = ekf.predict(torch.zeros(3), torch.eye(3), torch.tensor([1.0, 0.0]), dt=1.0)
+        >>> mean, cov = ekf.update(mean, cov, torch.tensor([[3.5, 0.0]]))
+        >>> round(mean[0].item(), 2)  # The odometry says 1, and the range says 1.5.
+        1.46
     """
 
     _mean_rank, _rows = 1, wheeled.STATE_ROWS
@@ -233,34 +308,50 @@ class ExtendedKalmanFilter(_KalmanFilter):
 
 
 class InvariantKalmanFilter(_KalmanFilter):
-    """The mean is an SE2 pose (..., 3, 3), and each step is the exact exponential.
+    """An invariant extended Kalman filter, whose mean is an SE2 pose ``(..., 3, 3)``.
 
-    The covariance (..., 3, 3) is that of ``SE2.minus(truth, mean)``, in the robot's frame. How it
-    grows does not depend on the estimate, so a wrong heading does not corrupt it.
+    The covariance ``(..., 3, 3)`` is that of ``SE2.minus(truth, mean)``, in the robot's frame. Its
+    prediction does not depend on the estimate, so a wrong heading does not corrupt it (Barrau and
+    Bonnabel, IEEE TAC 2017). Each step is the exact exponential of the motion model's twist.
+
+    Args:
+        motion: The motion model, which must define ``twist``.
+        sensor: The sensor model, which is given the pose as the state (x, y, θ).
+
+    Raises:
+        TypeError: A model is not of the base class that it needs.
+
+    Example:
+        >>> import torch
+        >>> from torchlie.filters import InvariantKalmanFilter, RangeBearing, Unicycle
+        >>> sensor = RangeBearing([[5.0, 0.0]], measurement_std=(0.3, 0.05))
+        >>> iekf = InvariantKalmanFilter(Unicycle(control_std=(0.2, 0.1)), sensor)
+        >>> pose, cov = iekf.predict(torch.eye(3), torch.eye(3), torch.tensor([1.0, 0.0]), dt=2.0)
+        >>> pose[:2, 2]
+        tensor([2., 0.])
     """
 
     _mean_rank, _rows = 2, wheeled.POSE_ROWS
 
     def _move(self, mean: Tensor, control: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         twist = self.motion.twist(control, dt)
-        return invariant.along_arc(mean, twist, self.motion.twist_jacobian(control, dt))
+        return invariant.move(mean, twist, self.motion.twist_jacobian(control, dt))
 
     def _observe(self, mean: Tensor) -> tuple[Tensor, Tensor]:
         state = invariant.as_state(mean)
-        return self.sensor(state), invariant.in_own_frame(
-            self.sensor.jacobian(state), mean.unsqueeze(-3)
-        )
+        expected, H = self.sensor(state), self.sensor.jacobian(state)
+        return expected, invariant.in_body_frame(H, mean.unsqueeze(-3))
 
     def _correct(self, mean: Tensor, cov: Tensor, correction: Tensor) -> tuple[Tensor, Tensor]:
-        return invariant.corrected(mean, cov, correction)
+        return invariant.correct(mean, cov, correction)
 
 
-def _time(dt: float | Tensor, like: Tensor) -> Tensor:
+def _checked_dt(dt: float | Tensor, like: Tensor) -> Tensor:
     if isinstance(dt, Tensor):
-        return _precise(dt).to(like.device)
+        return _to_float64(dt).to(like.device)
     if not isinstance(dt, (int, float)):
         raise TypeError(f"dt must be a number or a tensor, got {type(dt).__name__}")
-    return _precise(like).new_full((), dt)
+    return _to_float64(like).new_full((), dt)
 
 
 def _checked_mask(mask: Tensor | None, measurements: Tensor) -> Tensor:
@@ -269,6 +360,5 @@ def _checked_mask(mask: Tensor | None, measurements: Tensor) -> Tensor:
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
         raise TypeError(f"mask must be a bool tensor, got {getattr(mask, 'dtype', type(mask))}")
     check_same_device("mask", [mask, measurements])
-    return mask.expand(
-        broadcast_batches("mask against the readings", [mask.shape, measurements.shape[:-1]])
-    )
+    shapes = [mask.shape, measurements.shape[:-1]]
+    return mask.expand(broadcast_batches("mask against the readings", shapes))

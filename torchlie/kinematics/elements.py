@@ -9,12 +9,15 @@ from xml.parsers import expat
 from .._utils.files import LineError, as_text
 
 _OLD_XACRO = ("include", "macro", "property")  # These had no prefix.
-_EXPAND = "expand it first: xacro robot.xacro > robot.urdf"
+_XACRO_ADVICE = "expand it first: xacro robot.xacro > robot.urdf"
 _PADDING = "\0\x1a \t\r\n"  # C programs leave a NUL after the last tag, and DOS a Ctrl-Z.
 
 
 def _decoded(data: bytes) -> str:
-    """As Unicode if it is that, since editors leave a declaration as it was; else as declared."""
+    """Decode as Unicode if the bytes are valid as such, and otherwise in the declared encoding.
+
+    Unicode comes first because editors re-encode a file without changing its declaration.
+    """
     unpadded = data.rstrip(_PADDING.encode())
     # In UTF-16 and UTF-32, the last tag may end in zero bytes of its own.
     data = unpadded + bytes(-len(unpadded) % 4) if b"\0" in unpadded else unpadded
@@ -31,7 +34,7 @@ def _decoded(data: bytes) -> str:
 def parse(data: bytes) -> Element:
     """Return the ``<robot>`` element. No entity is expanded."""
     text = _decoded(data)
-    skipped = text[: len(text) - len(text.lstrip())].count("\n")  # XML allows none; ROS does
+    skipped = text[: len(text) - len(text.lstrip())].count("\n")  # ROS allows leading space.
     parser, builder = expat.ParserCreate("utf-8"), TreeBuilder()
 
     def refuse_line(cause: str) -> NoReturn:
@@ -39,7 +42,7 @@ def parse(data: bytes) -> Element:
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         if tag.startswith("xacro:"):
-            refuse_line(f"<{tag}> is xacro; {_EXPAND}")
+            refuse_line(f"<{tag}> is xacro; {_XACRO_ADVICE}")
         builder.start(tag, attributes | {"": str(parser.CurrentLineNumber + skipped)})
 
     def doctype(name: str, system: str | None, public: str | None, has_subset: int) -> None:
@@ -57,7 +60,7 @@ def parse(data: bytes) -> Element:
         refuse(robot, "a URDF file starts with <robot>")
     for element in robot:
         if element.tag in _OLD_XACRO and "xmlns:xacro" in robot.attrib:
-            refuse(element, f"this is xacro; {_EXPAND}")
+            refuse(element, f"this is xacro; {_XACRO_ADVICE}")
     return robot
 
 
@@ -68,16 +71,18 @@ def refuse(element: Element, cause: str) -> NoReturn:
 
 
 def text_of(element: Element, attribute: str, default: str | None = None) -> str:
+    """Return an attribute's text, and refuse it if it is missing, badly encoded or xacro."""
     if (text := element.get(attribute, default)) is None:
         refuse(element, f"it has no {attribute}")
     if "\ufffd" in text:
         refuse(element, f"its {attribute} is not in the declared encoding; save the file as UTF-8")
     if "${" in text or "$(" in text:
-        refuse(element, f"{text[:60]!r} is xacro; {_EXPAND}")
+        refuse(element, f"{text[:60]!r} is xacro; {_XACRO_ADVICE}")
     return text
 
 
 def numbers_of(element: Element, attribute: str, *default: float) -> tuple[float, ...]:
+    """Return an attribute's numbers, as many as the default has. Only a limit may be infinite."""
     if attribute not in element.attrib:
         return default
     text = text_of(element, attribute)
@@ -85,8 +90,8 @@ def numbers_of(element: Element, attribute: str, *default: float) -> tuple[float
         numbers = tuple(map(float, text.split()))
     except ValueError:
         numbers = ()
-    is_fit = (lambda x: not math.isnan(x)) if element.tag == "limit" else math.isfinite
-    if len(numbers) != len(default) or not all(map(is_fit, numbers)):
+    is_valid = (lambda x: not math.isnan(x)) if element.tag == "limit" else math.isfinite
+    if len(numbers) != len(default) or not all(map(is_valid, numbers)):
         refuse(element, f"{attribute} must be {len(default)} finite numbers, got {text[:60]!r}")
     return numbers
 

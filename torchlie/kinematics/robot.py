@@ -1,4 +1,4 @@
-"""A robot as a layer. Its geometry is built into the kernel, where the many zeros fold away."""
+"""A robot's forward kinematics. Its geometry is compiled into the kernel, where zeros fold away."""
 
 from __future__ import annotations
 
@@ -12,21 +12,36 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.checks import Argument, widened
-from ..backends.selection import use_backend
 from ..fusion import fuse
 from ..groups import SE3, SO3
-from .skeleton import Piece, piece_by_piece, pieces_of
-from .urdf import DOF, Link, Robot, origin_rotations, read_urdf
+from .skeleton import Piece, evaluate_pieces, split_tree
+from .urdf import DOF, Link, Robot, origins, read_urdf
 
 
 class KinematicTree(nn.Module):
-    """Joint positions (..., joints) to ``root_T_link`` (..., links, 4, 4). Make it ``from_urdf``.
+    """A robot's forward kinematics, as a layer from joint positions to the poses of its links.
+
+    Args:
+        robot: The parsed description. Use ``KinematicTree.from_urdf``, which reads it from a file.
 
     Attributes:
         joint_names: A name for each entry of the positions. Fixed and mimic joints have none. A
             floating, planar or spherical joint has several: ``"hip[0]"``, ``"hip[1]"``, and so on.
         link_names: The links, depth first, with siblings in the order of their ``<link>`` elements.
         limits: The lower and upper limit of each entry, (joints, 2). They are not enforced.
+
+    Example:
+        >>> import pathlib, tempfile, torch
+        >>> from torchlie.kinematics import KinematicTree
+        >>> urdf = '''<robot name="rail"><link name="base"/><link name="cart"/>
+        ...   <joint name="slide" type="prismatic"><parent link="base"/><child link="cart"/></joint>
+        ... </robot>'''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "rail.urdf")
+        ...     _ = path.write_text(urdf)
+        ...     robot = KinematicTree.from_urdf(path)
+        >>> robot(torch.tensor([0.5]))[robot.link_names.index("cart"), :3, 3]
+        tensor([0.5000, 0.0000, 0.0000])
     """
 
     limits: Tensor
@@ -40,7 +55,7 @@ class KinematicTree(nn.Module):
         self._prepare()
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the robot as plain data, and nothing of how it is computed."""
+        """Pickle the robot as plain data, without what ``_prepare`` derives from it."""
         state = super().__getstate__()
         del state["_pieces"], state["_geometry"]
         return state
@@ -51,11 +66,11 @@ class KinematicTree(nn.Module):
 
     def _prepare(self) -> None:
         links = [Link(**link) for link in self._links]
-        self._pieces = pieces_of([link.parent for link in links])
-        origins = _origins(links)
-        # As text, which is a key that is quick to look up, and the same for equal robots.
+        self._pieces = split_tree([link.parent for link in links])
+        poses = origins(links).tolist()
+        # The geometry keys the kernel cache. JSON hashes quickly, and is equal for equal robots.
         self._geometry = {
-            start: json.dumps([*zip(parents, origins[start:], links[start:], strict=False)])
+            start: json.dumps([*zip(parents, poses[start:], links[start:], strict=False)])
             for start, _, parents in self._pieces
         }
 
@@ -92,46 +107,56 @@ class KinematicTree(nn.Module):
         return cls(read_urdf(path, max_bytes, None if joint_names is None else [*joint_names]))
 
     def forward(self, q: Tensor) -> Tensor:
+        """Compute the pose of every link.
+
+        Args:
+            q: Joint positions in the order of ``joint_names``, ``(..., joints)``, in radians or
+                metres.
+
+        Returns:
+            ``root_T_link`` in the order of ``link_names``, ``(..., links, 4, 4)``.
+
+        Raises:
+            TypeError: ``q`` is not a floating-point tensor.
+            ValueError: ``q`` does not have one entry for each of ``joint_names``.
+        """
         count = len(self.joint_names)
         Argument("q", ((count,),)).check("KinematicTree", q)
         wide = widened(q if count else q.new_zeros(*q.shape[:-1], 1))
 
-        def moved(piece: Piece, anchors: Tensor) -> Tensor:
-            links, anchored = self._geometry[piece.start], tuple(anchors.shape[-3:])
-            return _moved(wide, anchors, links=links, count=count or 1, anchored=anchored)
+        def compute(piece: Piece, anchors: Tensor) -> Tensor:
+            links, shape = self._geometry[piece.start], tuple(anchors.shape[-3:])
+            return _piece_poses(wide, anchors, links=links, count=count or 1, anchor_shape=shape)
 
-        poses = piece_by_piece(self._pieces, moved, wide)
+        poses = evaluate_pieces(self._pieces, compute, wide)
         return poses if wide is q else poses.to(q.dtype)
 
     def extra_repr(self) -> str:
+        """Return the numbers of joints and links, for printing."""
         return f"{len(self.joint_names)} joints, {len(self.link_names)} links"
 
 
-@fuse("count", "anchored")
-def _moved(
-    q: Tensor, anchors: Tensor, *, links: str, count: int, anchored: tuple[int, ...]
+@fuse("count", "anchor_shape")
+def _piece_poses(
+    q: Tensor, anchors: Tensor, *, links: str, count: int, anchor_shape: tuple[int, ...]
 ) -> Tensor:
+    """Compose parent, origin and joint motion for each link of a piece, whose geometry is JSON."""
     poses = [*anchors]
     for parent, origin, joint in json.loads(links):
         pose, link = torch.tensor(origin, dtype=torch.float64), Link._make(joint)
         pose = pose if parent < 0 else SE3.compose(poses[parent], pose)
         if (dof := DOF[link.kind]) > 1:
-            pose = SE3.compose(pose, _exp(link, q[link.coordinate : link.coordinate + dof]))
+            pose = SE3.compose(
+                pose, _multi_dof_motion(link, q[link.coordinate : link.coordinate + dof])
+            )
         elif dof:
             position = q[link.coordinate] * link.multiplier + link.offset
-            pose = SE3.compose(pose, _motion(link, position))
+            pose = SE3.compose(pose, _single_dof_motion(link, position))
         poses.append(pose)
     return torch.stack(poses[len(anchors) :])
 
 
-def _origins(links: list[Link]) -> list[list[list[float]]]:
-    rotations = origin_rotations(links)
-    translations = rotations.new_tensor([link.xyz for link in links])
-    with use_backend("torch"):  # This is not worth a kernel.
-        return SE3.from_rotation_translation(rotations, translations).tolist()
-
-
-def _exp(link: Link, coordinates: Tensor) -> Tensor:
+def _multi_dof_motion(link: Link, coordinates: Tensor) -> Tensor:
     """Return the motion of a joint that has several degrees of freedom."""
     if link.kind == "spherical":
         return SE3.from_rotation_translation(SO3.exp(coordinates), coordinates.new_zeros(3))
@@ -150,13 +175,14 @@ def _plane_basis(normal: Sequence[float]) -> list[list[float]]:
     return [np.cross(y, normal).tolist(), y.tolist(), [*normal]]
 
 
-def _motion(link: Link, position: Tensor) -> Tensor:
-    motion, used = torch.eye(4, dtype=position.dtype), [k for k in range(3) if link.axis[k]]
+def _single_dof_motion(link: Link, position: Tensor) -> Tensor:
+    """Return the motion of a prismatic, revolute or continuous joint."""
+    motion, nonzero = torch.eye(4, dtype=position.dtype), [k for k in range(3) if link.axis[k]]
     if link.kind == "prismatic":
-        for k in used:
+        for k in nonzero:
             motion[k, 3] = link.axis[k] * position
-    elif len(used) == 1:  # as nearly all are
-        i, j, angle = (used[0] + 1) % 3, (used[0] + 2) % 3, link.axis[used[0]] * position
+    elif len(nonzero) == 1:  # Nearly all joints turn about a coordinate axis.
+        i, j, angle = (nonzero[0] + 1) % 3, (nonzero[0] + 2) % 3, link.axis[nonzero[0]] * position
         motion[i, i] = motion[j, j] = angle.cos()
         motion[j, i], motion[i, j] = angle.sin(), -angle.sin()
     else:
