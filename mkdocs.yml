@@ -45,7 +45,7 @@ markdown_extensions:
 
 plugins:
   - search
-  - literate-nav
+  - literate-nav: {nav_file: SUMMARY.md}
   - mkdocstrings:
       handlers:
         python:
@@ -53,6 +53,7 @@ plugins:
             docstring_style: google
             docstring_section_style: list
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            extensions: [website.doctests]
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true

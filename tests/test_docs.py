@@ -86,7 +86,8 @@ def test_every_public_callable_documents_its_parameters():
     callables = public_callables()
     assert {"torchlie.SE3.plus", "torchlie.optim.read_g2o", "torchlie.nn.PoseHead"} <= {*callables}
     missing = {path: undocumented_parameters(value) for path, value in callables.items()}
-    assert not [f"{path}: {', '.join(names)}" for path, names in missing.items() if names]
+    lines = [f"{path}: {', '.join(names)}" for path, names in missing.items() if names]
+    assert not lines, "\n".join(lines)
 
 
 def test_a_parameter_counts_as_documented_only_by_its_own_entry_under_args():

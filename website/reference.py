@@ -29,7 +29,10 @@ def reference_pages() -> dict[str, str]:
                 page.append(_entry(f"{path}.{name}", value, heading_level=2))
         pages[f"{path}.md"] = "\n\n".join(page)
         rows.append(f"## [{path}]({path}.md)\n\n{_summary(module)}\n\n{', '.join(links)}")
-    return pages | {"index.md": "\n\n".join(["# API reference", *rows])}
+    titles = sorted(name.removesuffix(".md") for name in pages)
+    navigation = ["- [API reference](index.md)", *(f"- [{title}]({title}.md)" for title in titles)]
+    index = "\n\n".join(["# API reference", *rows])
+    return pages | {"index.md": index, "SUMMARY.md": "\n".join(navigation)}
 
 
 def _summary(value: Any) -> str:

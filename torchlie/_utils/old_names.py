@@ -36,6 +36,7 @@ OLD_NAMES = {
     "torchlie.backends.forks": "torchlie._utils.forks",
     "torchlie.optim.g2o": "torchlie.io.g2o",
     "torchlie.optim.read_g2o": "torchlie.io.g2o:read_g2o",
+    "torchlie.optim.terms.Pick": "torchlie.optim.terms:Selection",
     "torchlie.optim.write_g2o": "torchlie.io.g2o:write_g2o",
     "torchlie.trajectory.advice": "torchlie.io.tables.hints",
     "torchlie.trajectory.aligning": "torchlie.trajectory.alignment",
