@@ -14,6 +14,7 @@ import yaml
 import torchlie
 import torchlie_training
 from torchlie import SE3, LieGroup
+from torchlie.optim import PnPSolution, Solution
 from website import pages
 from website.public import public_members, public_modules, public_objects
 from website.reference import reference_pages
@@ -73,8 +74,9 @@ def public_callables():
 
 def undocumented_parameters(value):
     """The parameters that have no entry under Args, or under Attributes for a record class."""
-    if inspect.isclass(value) and issubclass(value, LieGroup | Exception | torch.autograd.Function):
-        return []  # Users do not construct these.
+    never_constructed = LieGroup | Exception | torch.autograd.Function | Solution | PnPSolution
+    if inspect.isclass(value) and issubclass(value, never_constructed):
+        return []
     is_record = hasattr(value, "_fields") or hasattr(value, "__dataclass_fields__")
     headings = "Args|Attributes" if is_record else "Args"
     sections = re.findall(rf"^(?:{headings}):\n((?: .*\n|\n)*)", f"{inspect.getdoc(value)}\n", re.M)

@@ -9,6 +9,9 @@ from typing import Any
 import torchlie
 import torchlie_training
 
+# torch calls these to print and to save a layer; users do not.
+_TORCH_HOOKS = ("extra_repr", "get_extra_state", "set_extra_state")
+
 
 def public_modules() -> Iterator[ModuleType]:
     """Yield the two packages and every module that an `__all__` leads to."""
@@ -39,5 +42,4 @@ def public_members(cls: type) -> list[str]:
                 if inspect.isfunction(function) or isinstance(member, property | cached_property):
                     is_operator = name in ("__call__", "__getitem__") and function.__doc__
                     names[name] = is_operator or not name.startswith("_")
-    # torch calls extra_repr to print a layer; users do not.
-    return [name for name, is_public in names.items() if is_public and name != "extra_repr"]
+    return [name for name, is_public in names.items() if is_public and name not in _TORCH_HOOKS]
