@@ -82,6 +82,7 @@ def test_no_half_turn_leaves_the_box_looking_the_same():
 def test_the_box_is_learned_and_drawn(train, drawn):
     flags = ["--data.batches_per_epoch=90", "--data.batch_size=32", "--model.width=64"]
     flags += ["--model.learning_rate=0.004", "--model.test_refinements=1"]
+    flags += ["--data.validation_size=500"]  # Fifty samples calibrate the coverage too roughly.
     train("fit", *SMALL, *flags, "--model.uncertainty=true", "--model.refinements=1")
     fitted = metrics("runs/fit_0")
     assert fitted["rotation_median_deg"] < 100  # a guess is off by 132
