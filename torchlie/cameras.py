@@ -40,8 +40,10 @@ def project(
 ) -> Tensor:
     """Project points to pixels. Batch shapes broadcast.
 
-    A pinhole projects a point behind it through the centre, as OpenCV does. A fisheye sees up to
-    180° off its axis.
+    Without distortion, a pinhole's pixel is ``K (x/z, y/z, 1)``. It projects a point behind it
+    through the centre, as OpenCV does. A fisheye puts a point at a distance from the centre that
+    is its angle off the axis, and sees up to 180° off it. The camera has x to the right, y down
+    and z forward.
 
     Args:
         points: Points in the camera's frame, ``(..., 3)``.
@@ -57,6 +59,13 @@ def project(
     Raises:
         TypeError: An argument is not a floating-point tensor.
         ValueError: A shape or the model is none of the above.
+
+    Example:
+        >>> import torch
+        >>> from torchlie import cameras
+        >>> K = torch.tensor([[500.0, 0, 320], [0, 500, 240], [0, 0, 1]])
+        >>> cameras.project(torch.tensor([1.0, -0.5, 4.0]), K).tolist()
+        [445.0, 177.5]
     """
     Argument("points", ((3,),)).check("cameras.project", points)
     if (lens := _checked("cameras.project", K, distortion, model)) is None:
@@ -95,6 +104,13 @@ def unproject(
     Raises:
         TypeError: An argument is not a floating-point tensor.
         ValueError: A shape or the model is none of the above.
+
+    Example:
+        >>> import torch
+        >>> from torchlie import cameras
+        >>> K = torch.tensor([[500.0, 0, 320], [0, 500, 240], [0, 0, 1]])
+        >>> cameras.unproject(torch.tensor([445.0, 177.5]), K).tolist()
+        [0.25, -0.125, 1.0]
     """
     Argument("pixels", ((2,),)).check("cameras.unproject", pixels)
     if (lens := _checked("cameras.unproject", K, distortion, model)) is None:
@@ -129,11 +145,13 @@ def _count(lens: Tensor, model: Model) -> int:
 def projection(
     points: Tensor, K: Tensor, distortion: Tensor, *, count: int, model: Model
 ) -> Tensor:
+    """Project a point through a lens with ``count`` distortion coefficients."""
     return _to_pixel(points, K, [*distortion], model)
 
 
 @fuse(3, (3, 3))
 def plain_projection(points: Tensor, K: Tensor, *, model: Model) -> Tensor:
+    """Project a point without distortion."""
     return _to_pixel(points, K, [], model)
 
 
@@ -141,11 +159,13 @@ def plain_projection(points: Tensor, K: Tensor, *, model: Model) -> Tensor:
 def unprojection(
     pixels: Tensor, K: Tensor, distortion: Tensor, *, count: int, model: Model, unit: bool = False
 ) -> Tensor:
+    """Find a pixel's ray through a lens with ``count`` distortion coefficients."""
     return _to_ray(pixels, K, [*distortion], model, unit)
 
 
 @fuse(2, (3, 3))
 def plain_unprojection(pixels: Tensor, K: Tensor, *, model: Model, unit: bool = False) -> Tensor:
+    """Find a pixel's ray without distortion."""
     return _to_ray(pixels, K, [], model, unit)
 
 
@@ -162,23 +182,23 @@ def _to_pixel(point: Tensor, K: Tensor, k: list[Tensor], model: Model) -> Tensor
 def _to_ray(pixel: Tensor, K: Tensor, k: list[Tensor], model: Model, unit: bool) -> Tensor:
     y = (pixel[1] - K[1, 2]) / K[1, 1]
     xy = torch.stack([(pixel[0] - K[0, 2] - K[0, 1] * y) / K[0, 0], y])
-    is_reached = torch.tensor(True)
+    is_valid = torch.tensor(True)
     if k[_TILT]:
         tilt = _tilt_homography(*k[_TILT])
         level = torch.linalg.solve_triangular(tilt, _homogeneous(xy)[:, None], upper=False)[:, 0]
-        xy, is_reached = level[:2] / level[2], level[2] > 0
+        xy, is_valid = level[:2] / level[2], level[2] > 0
     if k:
         xy, is_solved = _undistorted(xy, torch.stack(k), model)
-        is_reached = is_reached & is_solved
+        is_valid = is_valid & is_solved
     if model == "fisheye":
         # The margin keeps a ray that points straight back from being lost to rounding.
-        widest = math.pi * (1 + 4 * torch.finfo(xy.dtype).eps) if unit else math.pi / 2
-        ray, is_reached = _from_equidistant(xy), is_reached & (xy @ xy < widest**2)
+        max_angle = math.pi * (1 + 4 * torch.finfo(xy.dtype).eps) if unit else math.pi / 2
+        ray, is_valid = _from_equidistant(xy), is_valid & (xy @ xy < max_angle**2)
     else:
         ray = _homogeneous(xy)
     if unit:
-        return (ray / ray.norm()).where(is_reached, math.nan)
-    return _homogeneous((ray[:2] / ray[2]).where(is_reached, math.nan))
+        return (ray / ray.norm()).where(is_valid, math.nan)
+    return _homogeneous((ray[:2] / ray[2]).where(is_valid, math.nan))
 
 
 def _homogeneous(xy: Tensor) -> Tensor:
@@ -224,7 +244,7 @@ def _tilt_homography(tau_x: Tensor, tau_y: Tensor) -> Tensor:
 def _distorted(
     xy: Tensor, k: list[Tensor], model: Model, smoothing: Tensor | None = None
 ) -> Tensor:
-    """Apply all but the tilt. For a fisheye, ``xy`` has the angle off the axis for its length."""
+    """Apply all distortion but the tilt. For a fisheye, ``|xy|`` is the angle off the axis."""
     if not k:
         return xy
     square = xy @ xy
@@ -266,11 +286,11 @@ def _rational(
     d = _polynomial(x, denominator)
     if smoothing is None:
         return n / d
-    n_turned, d_turned = (_turned(x, c, smoothing) for c in (numerator, denominator))
-    return (n * d + n_turned @ d_turned) / (d * d + d_turned @ d_turned)
+    n_complex, d_complex = (_complex_polynomial(x, c, smoothing) for c in (numerator, denominator))
+    return (n * d + n_complex @ d_complex) / (d * d + d_complex @ d_complex)
 
 
-def _turned(x: Tensor, coefficients: list[Tensor], angle: Tensor) -> Tensor:
+def _complex_polynomial(x: Tensor, coefficients: list[Tensor], angle: Tensor) -> Tensor:
     """Return the real and imaginary parts of ``_polynomial`` at x exp(i angle)."""
     real, imaginary = (
         _polynomial(x, [c * part(n * angle) for n, c in enumerate(coefficients, 1)])
@@ -293,43 +313,56 @@ def _undistorted(target: Tensor, distortion: Tensor, model: Model) -> tuple[Tens
     start = torch.zeros_like(goal), goal @ goal, goal / goal.norm().clamp(min=1)
     steps = _STEPS_ON_SMOOTH_MODEL if denominator else _STEPS_TO_CONVERGE
     xy, error = _damped_newton(lambda xy: newton(xy, goal, lens, smoothing), *start, steps)
-    is_reached, final_smoothing = error < tolerance, smoothing
+    is_valid, final_smoothing = error < tolerance, smoothing
     if denominator:
-
-        def true_step(xy: Tensor) -> tuple[Tensor, Tensor]:
-            return newton(xy, goal, lens, smoothing, smooth=False)
-
-        exact = _clear_of_poles(xy, denominator)
-        step, error = true_step(exact)
-        exact, error = _damped_newton(true_step, exact, error, step, _STEPS_TO_REFINE)
-        # At the edge of a gap the error is small, but the next step would be a leap.
-        is_settled = (error < tolerance) & (true_step(exact)[0].square().sum() < tolerance)
+        exact, is_exact, has_converged = _refined(xy, goal, lens, smoothing, tolerance)
         pole, zero = (
             _is_beside_root(xy @ xy, c, smoothing) for c in (denominator, _numerator([*lens]))
         )
-        is_bridged = is_reached & ~is_settled & pole & zero
-        is_reached = is_bridged | (error < tolerance)
-        xy, final_smoothing = xy.where(is_bridged, exact), smoothing.where(is_bridged, 0)
-    is_reached = is_reached & _is_before_fold(xy, lens, model, smoothing)
-    # A pixel that is not reached must leave the gradient of a shared camera finite.
-    xy, target = xy.where(is_reached, 0), target.where(is_reached, 0)
+        keeps_smooth = is_valid & ~has_converged & pole & zero
+        is_valid = keeps_smooth | is_exact
+        xy, final_smoothing = xy.where(keeps_smooth, exact), smoothing.where(keeps_smooth, 0)
+    is_valid = is_valid & _is_before_fold(xy, lens, model, smoothing)
+    # A pixel that has no ray must leave the gradient of a shared camera finite.
+    xy, target = xy.where(is_valid, 0), target.where(is_valid, 0)
     for _ in range(_STEPS_TO_DIFFERENTIATE):
         xy = xy + newton(xy, target, distortion, final_smoothing)[0]
-    return xy, is_reached
+    return xy, is_valid
+
+
+def _refined(
+    xy: Tensor, goal: Tensor, lens: Tensor, smoothing: Tensor, tolerance: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Refine a solution of the smoothed rational model on the true one.
+
+    Return it, whether its error is within ``tolerance``, and whether its next step is too.
+    """
+
+    def step_from(xy: Tensor) -> tuple[Tensor, Tensor]:
+        return _newton_step(
+            xy, goal, lens, smoothing, count=len(lens), model="pinhole", smooth=False
+        )
+
+    xy = _clear_of_poles(xy, [*lens[_DENOMINATOR]])
+    step, error = step_from(xy)
+    xy, error = _damped_newton(step_from, xy, error, step, _STEPS_TO_REFINE)
+    is_exact = error < tolerance
+    # At the edge of a gap the error is small, but the next step would be a leap.
+    return xy, is_exact, is_exact & (step_from(xy)[0].square().sum() < tolerance)
 
 
 def _is_before_fold(xy: Tensor, lens: Tensor, model: Model, smoothing: Tensor) -> Tensor:
     """Check that the image moves outwards all the way to ``xy``, as a lens can unfold again."""
     distort = partial(_distortion, count=len(lens), model=model, smooth=True)
-    on_the_way = (xy * (n / _FOLD_SAMPLES) for n in range(1, _FOLD_SAMPLES))
-    reach = torch.stack([xy @ distort(point, lens, smoothing) for point in on_the_way])
-    return (reach[1:] >= reach[:-1]).all()
+    samples = (xy * (n / _FOLD_SAMPLES) for n in range(1, _FOLD_SAMPLES))
+    radii = torch.stack([xy @ distort(point, lens, smoothing) for point in samples])
+    return (radii[1:] >= radii[:-1]).all()
 
 
 def _is_beside_root(x: Tensor, coefficients: list[Tensor], smoothing: Tensor) -> Tensor:
-    """Check whether a polynomial changes by more than half over the reach of the smoothing."""
+    """Check whether a polynomial changes by more than half over the width of the smoothing."""
     value = _polynomial(x, coefficients)
-    real, imaginary = _turned(x, coefficients, smoothing)
+    real, imaginary = _complex_polynomial(x, coefficients, smoothing)
     return (real - value).square() + imaginary.square() > value.square() / 4
 
 
@@ -348,12 +381,12 @@ def _damped_newton(
     step: Tensor,
     steps: int,
 ) -> tuple[Tensor, Tensor]:
-    """Go on from ``xy``, halving steps that overshoot. Return the best point and its error."""
+    """Run Newton's method with step halving. Return the best point and its squared error."""
     for _ in range(steps):
-        onward, new_error = newton(xy + step)
+        next_step, new_error = newton(xy + step)
         is_better = new_error <= error
         xy, error = (xy + step).where(is_better, xy), new_error.where(is_better, error)
-        step = onward.where(is_better, step / 2)
+        step = next_step.where(is_better, step / 2)
     return xy, error
 
 

@@ -92,7 +92,7 @@ def faults(variant, ptx, llir=""):
         literals = {
             int(bits, 16) & (2**63 - 1) for bits in re.findall(r"0[dx]([0-9A-Fa-f]{16})", ptx)
         }
-        for step in arithmetic_program(*variant[:3], variant.dtype).steps:
+        for step in arithmetic_program(variant, variant.dtype).steps:
             value = abs(step.detail or 0)
             rounded = torch.tensor(value, dtype=torch.float32).item()
             if abs(rounded - value) > 0 and _bits(value) not in literals:
@@ -109,7 +109,7 @@ def waste(variant, ttgir, ptx):
         side_by_side = f"[1, 1], threadsPerWarp = [{32 // int(width)}, {width}]"
         if side_by_side not in layouts[layout] or "order = [1, 0]" not in layouts[layout]:
             found.append(f"a warp's addresses are apart in {layouts[layout]}")
-    program = arithmetic_program(*variant[:3], variant.dtype)
+    program = arithmetic_program(variant, variant.dtype)
     dense = zip(program.outputs, variant.summed_outputs, strict=True)
     if not tiles and any(len(entries) > 1 and not summed for entries, summed in dense):
         found.append("no tiles")

@@ -14,7 +14,7 @@ FLOAT_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 
 def checkable(shape: Sequence[int]) -> Shape:
-    """A shape that can be compared: under jit.trace sizes are tensors, and comparing one warns."""
+    """Return a shape that can be compared. Under jit.trace sizes are tensors, which would warn."""
     if not torch.jit.is_tracing():
         return tuple(shape)
     with warnings.catch_warnings():
@@ -23,6 +23,10 @@ def checkable(shape: Sequence[int]) -> Shape:
 
 
 def check_float_tensor(where: str, name: str, value: object) -> None:
+    """Raise TypeError unless ``value`` is a dense floating-point tensor.
+
+    In this file, ``where`` is the public function that a message names, and ``name`` its argument.
+    """
     if not isinstance(value, Tensor):
         raise TypeError(f"{where}: {name} must be a torch.Tensor, got {type(value).__name__}")
     if value.dtype not in FLOAT_DTYPES:
@@ -33,17 +37,18 @@ def check_float_tensor(where: str, name: str, value: object) -> None:
 
 
 class Argument(NamedTuple):
-    """A named tensor argument: any batch shape followed by one of ``shapes``."""
+    """A named tensor argument, whose shape is any batch shape followed by one of ``shapes``."""
 
     name: str
     shapes: tuple[Shape, ...]
 
     def check(self, where: str, value: Tensor) -> Shape:
-        """The element shape that ``value`` has."""
+        """Check the type and shape of ``value``, and return the shape of one element."""
         check_float_tensor(where, self.name, value)
         return self.check_shape(where, value)
 
     def check_shape(self, where: str, value: Tensor) -> Shape:
+        """Return the shape of one element of ``value``, or raise ValueError."""
         got = checkable(value.shape)
         for shape in self.shapes:
             if not shape or got[-len(shape) :] == shape:
@@ -53,17 +58,19 @@ class Argument(NamedTuple):
 
 
 def check_element(where: str, name: str, group: Any, value: Tensor) -> None:
+    """Check that ``value`` has the type and shape of a batch of elements of ``group``."""
     Argument(name, group._shapes).check(where, value)
 
 
 def check_same_device(where: str, tensors: Sequence[Tensor]) -> None:
+    """Raise ValueError unless all the tensors are on one device."""
     if any(tensor.device != tensors[0].device for tensor in tensors):
         devices = " and ".join([str(tensor.device) for tensor in tensors])
         raise ValueError(f"{where}: arguments must be on one device, got {devices}")
 
 
 def broadcast_batches(where: str, batches: Sequence[Shape]) -> Shape:
-    """As ``torch.broadcast_shapes``, whose first call spends half a second importing SymPy."""
+    """Broadcast shapes. The first ``torch.broadcast_shapes`` would take 0.5 s to import SymPy."""
     batches = [checkable(batch) for batch in batches]
     result = list(sorted(batches, key=len)[-1])
     for batch in batches:
@@ -78,7 +85,7 @@ def broadcast_batches(where: str, batches: Sequence[Shape]) -> Shape:
 
 
 def warn(message: str) -> None:
-    """A warning that does not break a compiled graph."""
+    """Issue a warning without breaking a graph of ``torch.compile``."""
     if torch.compiler.is_dynamo_compiling():
         from . import compiling as _compiling
 
@@ -88,12 +95,12 @@ def warn(message: str) -> None:
 
 
 def are_known_to_be_equal(first: torch.Size, second: torch.Size) -> bool:
-    """A short cut, not taken where comparing sizes would constrain a graph."""
+    """Compare shapes, but return False while tracing, where that would constrain the graph."""
     return not (torch.compiler.is_compiling() or torch.jit.is_tracing()) and first == second
 
 
 def pairs_all_with_all(first: Sequence[int], second: Sequence[int]) -> bool:
-    """Whether each batch shape is repeated along an axis of the other, as (B, 1) and (B,)."""
+    """Tell whether two batch shapes broadcast as an outer product, as (B, 1) and (B,) do."""
     rank = max(len(first), len(second))
     first, second = [(1,) * (rank - len(batch)) + checkable(batch) for batch in (first, second)]
     repeats = [(_is_one(m), _is_one(n)) for m, n in zip(first, second, strict=True)]
@@ -106,21 +113,22 @@ def _is_one(size: int) -> bool:
 
 
 def promoted_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
+    """Return the dtype that torch's type promotion gives the tensors' dtypes."""
     first, *others = [tensor.dtype for tensor in tensors]
     return reduce(torch.promote_types, [dtype for dtype in others if dtype != first], first)
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """Half precision is for storage only."""
+    """Return the dtype to compute in. Half precision is used only for storage."""
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
 def widest_dtype(tensor: Tensor) -> torch.dtype:
-    """That its device has: MPS lacks float64."""
+    """Return the widest dtype on the tensor's device, which on MPS is float32."""
     return torch.float32 if tensor.is_mps else torch.float64
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """In at least float32, for calculations of several steps that should round only once."""
+    """Cast half precision to float32, so that a calculation of several steps rounds only once."""
     is_narrow = isinstance(tensor, Tensor) and tensor.dtype in (torch.float16, torch.bfloat16)
     return tensor.float() if is_narrow else tensor

@@ -1,4 +1,4 @@
-"""What does not survive a fork: OpenMP's pool of threads, and a lock that another thread holds."""
+"""Guards for what does not survive a fork: OpenMP's thread pool, and other threads' locks."""
 
 import ctypes
 import os
@@ -6,11 +6,11 @@ import threading
 from pathlib import Path
 from typing import Any
 
-_FORKED_WITHOUT_EXEC = 0x40  # among the flags that Linux keeps of a process
+_FORKED_WITHOUT_EXEC = 0x40  # This is PF_FORKNOEXEC among Linux's process flags.
 
 
 def _began_as_a_fork() -> bool:
-    """For a child that imports torchlie only after the fork."""
+    """Tell whether this process is a forked child, even if it imported torchlie only later."""
     try:
         flags = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]
     except (OSError, IndexError):
@@ -25,7 +25,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def fork_safe_lock() -> Any:
-    """A fork waits for it, and the child starts with it free."""
+    """Make a reentrant lock that a fork waits for, and that is free in the child."""
     lock: Any = threading.RLock()
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(

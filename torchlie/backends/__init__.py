@@ -1,4 +1,4 @@
-"""Ways to run a formula over a batch of tensors. Private; knows nothing of groups."""
+"""The back ends, which run a recorded formula over a batch of tensors. Private."""
 
 import time
 

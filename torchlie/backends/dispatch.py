@@ -1,4 +1,4 @@
-"""Run a kernel on the back end that suits its tensors."""
+"""Runs a kernel on the back end that suits its tensors, and caches how to launch it."""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -17,17 +17,36 @@ from .torch_internals import is_batched_gradient, is_transforming
 
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
-_MOST_PLANS = 512  # of a kernel
+_MAX_PLANS_PER_KERNEL = 512
 # Only a derivative of high order is longer, and compiling it would take minutes.
-_MOST_STEPS = 100_000
+_MAX_STEPS = 100_000
 
 # Where even this fails, the fault is the back end's and not one kernel's.
 _COPY = Kernel("a copy", lambda x: [x], (Argument("x", ((1,),)),))
-_SIMPLEST = Variant(_COPY, ((1,),), torch.float32, (False,), (False,))
+_TRIVIAL_VARIANT = Variant(_COPY, ((1,),), torch.float32, (False,), (False,))
 
 
 def active_backend(tensor: Tensor) -> str:
-    """The back end that would run an operation on ``tensor``: "llvm", "triton" or "torch"."""
+    """Name the back end that would run an operation on a tensor.
+
+    Args:
+        tensor: Any tensor. Only its type and device matter.
+
+    Returns:
+        ``"llvm"`` for compiled CPU kernels, ``"triton"`` for compiled GPU kernels, or ``"torch"``
+        for plain tensor operations. The answer takes account of ``use_backend``. It is ``"torch"``
+        for a tensor subclass, and under ``torch.func``, forward-mode AD and ``torch.jit.trace``,
+        although ``vmap``, ``grad`` and ``jacrev`` can still reach the kernels.
+
+    Raises:
+        TypeError: The argument is not a tensor.
+        ValueError: The environment variable ``TORCHLIE_BACKEND`` names no back end.
+
+    Example:
+        >>> import torch, torchlie
+        >>> torchlie.active_backend(torch.empty(6, device="meta"))
+        'torch'
+    """
     if not isinstance(tensor, Tensor):
         raise TypeError(f"active_backend: expected a torch.Tensor, got {type(tensor).__name__}")
     if type(tensor) not in PLAIN_TYPES or is_transforming():
@@ -36,13 +55,16 @@ def active_backend(tensor: Tensor) -> str:
 
 
 def run(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> list[Tensor]:
-    """The kernel's outputs, unknown to autograd. Checks are paid once per kind of argument."""
+    """Run a kernel outside autograd, and return its outputs.
+
+    The arguments are checked, and the kernel compiled, only if no cached plan fits them.
+    """
     key: list[Any] = [preferred]
     try:
-        for t in tensors:  # all that a plan depends on; a call for each would cost a tenth more
+        for t in tensors:  # A plan depends only on these. A helper would cost a tenth more.
             key += type(t), t.shape, t.stride(), t.dtype, t.is_cpu or t.device, t.is_neg()
         latest_key, plan = kernel.latest
-        if key != latest_key:  # which is quicker to tell than to hash it
+        if key != latest_key:  # Comparing the key is quicker than hashing it.
             plan = kernel.plans.get(tuple(key))
             kernel.latest = (plan and key, plan)
     except (AttributeError, RuntimeError, TypeError):
@@ -51,8 +73,8 @@ def run(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> list[Tenso
     outputs = plan and plan.run(tensors)
     if outputs:
         return outputs
-    outputs = evaluate(kernel, tensors, unobserved=all(map(_is_plain, tensors)))
-    # Not a view: autograd forbids changing one in place once a Function has returned it.
+    outputs = evaluate(kernel, tensors, inference=all(map(_is_plain, tensors)))
+    # Autograd forbids in-place changes to a view that a Function has returned, so detach it.
     return [x if is_batched_gradient(x) else x.detach() for x in outputs]
 
 
@@ -63,19 +85,20 @@ def _is_plain(tensor: Tensor) -> bool:
 def _make_plan(
     kernel: Kernel, tensors: Sequence[Tensor], preferred: str, key: list[Any]
 ) -> Plan | None:
+    """Check the arguments and plan a launch. Return None to use the torch back end."""
     if preferred == "torch":
         return None
     call = kernel.check(tensors)
     name = selection.backend_for(tensors[0].device, preferred)
     if name == "torch" or not all(map(_is_plain, tensors)) or 0 in call.batch:
         return None
-    if len(kernel.program(call.shapes, working_dtype(call.dtype)).steps) > _MOST_STEPS:
+    if len(kernel.program(call.shapes, working_dtype(call.dtype)).steps) > _MAX_STEPS:
         return None
     grid = cheapest_grid(kernel, call, tensors)
     launcher = _launcher(name, grid, tensors)
     if launcher is None:
         return None
-    if len(kernel.plans) >= _MOST_PLANS:
+    if len(kernel.plans) >= _MAX_PLANS_PER_KERNEL:
         kernel.plans.clear()
     plan = Plan(grid, tensors, launcher)
     if key:
@@ -86,7 +109,7 @@ def _make_plan(
 def _launcher(name: str, grid: Grid, tensors: Sequence[Tensor]) -> Launcher | None:
     """Compile and check a kernel as far as this call allows. Return it only once it is trusted."""
     kernel, device = grid.variant.kernel, tensors[0].device
-    launchers, label = kernel.launchers, kernel.label  # None: it has failed
+    launchers, label = kernel.launchers, kernel.label  # A launcher of None has failed.
     with selection.compiler_lock:
         if (backend := selection.fused_backend(name)) is None:
             return None
@@ -100,7 +123,7 @@ def _launcher(name: str, grid: Grid, tensors: Sequence[Tensor]) -> Launcher | No
                 if launcher and launcher.pending_check and launcher.pending_check(grid, tensors):
                     launchers[key] = launcher._replace(pending_check=None)
             except (MemoryError, torch.OutOfMemoryError):
-                pass  # it may well fit on the next call
+                pass  # There may be enough memory on the next call.
             except Exception as error:
                 if _can_compile(backend, device):
                     launchers[key] = None
@@ -113,7 +136,7 @@ def _launcher(name: str, grid: Grid, tensors: Sequence[Tensor]) -> Launcher | No
 
 def _can_compile(backend: ModuleType, device: torch.device) -> bool:
     try:
-        backend.compile_kernel(_SIMPLEST, device)
+        backend.compile_kernel(_TRIVIAL_VARIANT, device)
     except Exception as error:
         return isinstance(error, MemoryError | torch.OutOfMemoryError)
     return True

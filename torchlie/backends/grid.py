@@ -18,11 +18,11 @@ from .._utils.checks import working_dtype
 from ..symbolic.linalg import Shape
 from .kernel import Call, Kernel
 
-_COPY_COST = 3  # of an entry that is read, written and read again, against one that is only read
+_COPY_COST = 3  # An entry that must be copied is read, written and read again.
 
 
 class Variant(NamedTuple):
-    """All that the machine code of a kernel depends on."""
+    """A kernel with the shapes, dtype and broadcasting that its machine code is built for."""
 
     kernel: Kernel
     shapes: tuple[Shape, ...]
@@ -30,7 +30,19 @@ class Variant(NamedTuple):
     shared_inputs: tuple[bool, ...]
     summed_outputs: tuple[bool, ...]
     cycled_inputs: frozenset[int] = frozenset()
-    short_inner: int = 0  # if not 0, it serves no more inner rows than this
+    short_inner: int = 0  # Unless this is 0, the kernel serves at most so many inner rows.
+
+
+class View(NamedTuple):
+    """The arguments of ``as_strided`` that put an input in the order that a kernel reads it."""
+
+    size: Shape
+    stride: Shape
+
+    def is_contiguous(self) -> bool:
+        """Tell whether the entries lie in memory in row-major order, with no gaps."""
+        axes = enumerate(zip(self.size, self.stride, strict=True))
+        return all(n == 1 or s == math.prod(self.size[a + 1 :]) for a, (n, s) in axes)
 
 
 class Grid:
@@ -39,7 +51,7 @@ class Grid:
     def __init__(
         self, kernel: Kernel, call: Call, tensors: Sequence[Tensor], inner: set[int]
     ) -> None:
-        """With no ``inner`` axes given, all are inner, and every operand is dense."""
+        """Make ``inner`` the inner axes. If it is empty, all are, and every operand is dense."""
         self.call, axes = call, range(len(call.batch))
         self.outer_axes = [a for a in axes if a not in inner and call.batch[a] > 1 and inner]
         self.inner_axes = [a for a in axes if a not in self.outer_axes]
@@ -61,19 +73,19 @@ class Grid:
         )
         self.views = [self._view(index, tensor) for index, tensor in enumerate(tensors)]
 
-    def _view(self, index: int, tensor: Tensor) -> tuple[Shape, Shape]:
-        """The size and stride that show an input's elements in the order the kernel reads them."""
+    def _view(self, index: int, tensor: Tensor) -> View:
         call, variant = self.call, self.variant
         axes = self.inner_axes if index in variant.cycled_inputs else self.order
         axes = self.outer_axes if variant.shared_inputs[index] else axes
         strides = _batch_strides(tensor, call.batches[index], len(call.batch))
         size = (*(call.batch[a] for a in axes), *call.shapes[index])
-        return size, (*(strides[a] for a in axes), *tensor.stride()[len(call.batches[index]) :])
+        element_strides = tensor.stride()[len(call.batches[index]) :]
+        return View(size, (*(strides[a] for a in axes), *element_strides))
 
     def cost(self) -> float:
-        """Roughly, the entries that go through memory."""
+        """Estimate how many entries go through memory."""
         call, variant = self.call, self.variant
-        cost = sum(math.prod(v[0]) * (1 if is_packed(*v) else _COPY_COST) for v in self.views)
+        cost = sum(math.prod(v.size) * (1 if v.is_contiguous() else _COPY_COST) for v in self.views)
         elements = variant.kernel.program(call.shapes, variant.dtype).output_shapes
         for element, summed, batch in zip(
             elements, variant.summed_outputs, call.output_batches, strict=True
@@ -85,6 +97,7 @@ class Grid:
 
 
 def cheapest_grid(kernel: Kernel, call: Call, tensors: Sequence[Tensor]) -> Grid:
+    """Choose the split of the batch axes that moves the least memory."""
     repeated = _repeated_axes(call, tensors)
     every_axis = {a for a, size in enumerate(call.batch) if size > 1}
     choices = [*_summed_axes(call), *repeated, *(every_axis - own for own in repeated if own)]
@@ -94,7 +107,7 @@ def cheapest_grid(kernel: Kernel, call: Call, tensors: Sequence[Tensor]) -> Grid
 
 
 def _repeated_axes(call: Call, tensors: Sequence[Tensor]) -> list[set[int]]:
-    """For each input, the axes along which it is broadcast or expanded."""
+    """List, for each input, the axes along which it is broadcast or expanded."""
     strides = (
         _batch_strides(t, b, len(call.batch)) for t, b in zip(tensors, call.batches, strict=True)
     )
@@ -109,10 +122,3 @@ def _summed_axes(call: Call) -> list[set[int]]:
 def _batch_strides(tensor: Tensor, batch: Shape, rank: int) -> list[int]:
     own = [stride if size > 1 else 0 for size, stride in zip(batch, tensor.stride(), strict=False)]
     return [0] * (rank - len(batch)) + own
-
-
-def is_packed(size: Shape, stride: Shape) -> bool:
-    return all(
-        n == 1 or s == math.prod(size[a + 1 :])
-        for a, (n, s) in enumerate(zip(size, stride, strict=True))
-    )

@@ -1,4 +1,4 @@
-"""A formula together with the tensors it takes and gives."""
+"""A formula together with the shapes of the tensors that it takes and returns."""
 
 from __future__ import annotations
 
@@ -13,23 +13,33 @@ from ..symbolic.linalg import Element, Shape
 from ..symbolic.program import Program, trace
 from ..symbolic.series import epsilon
 
-# The batch shape of an output: that of all inputs together (None); that with its last axis summed
-# to length 1 ("last"); none ("all"); or that of one input, as its gradient has (its index).
+# A reduction gives the batch shape of an output:
+# - None keeps the broadcast batch of all the inputs;
+# - "last" sums over its last axis, and leaves that with length 1;
+# - "all" sums over the whole batch;
+# - an index sums down to the batch of that input, as the input's gradient must.
 Reduction = int | Literal["last", "all"] | None
 
 
 class Call(NamedTuple):
-    """What a kernel's checked arguments look like."""
+    """The shapes and the promoted dtype of a kernel's checked arguments.
 
-    shapes: tuple[Shape, ...]  # of one element of each input
+    Input i has the shape ``batches[i] + shapes[i]``, and ``batch`` is the broadcast of ``batches``.
+    """
+
+    shapes: tuple[Shape, ...]
     batches: tuple[Shape, ...]
-    batch: Shape  # the batches broadcast together
+    batch: Shape
     output_batches: tuple[Shape, ...]
     dtype: torch.dtype
 
 
 class Kernel:
-    """One pass over a batch. All that is worked out for it is kept on it, and goes with it."""
+    """A formula that is applied to every element of a batch, in one pass.
+
+    ``label`` names it in messages, and ``reductions`` has an entry for each output. Its programs,
+    machine code and plans are cached on it, so they are freed with it.
+    """
 
     def __init__(
         self,
@@ -46,9 +56,10 @@ class Kernel:
         self.schedules: dict[Any, Any] = {}
         self.launchers: dict[Any, Any] = {}
         self.plans: dict[Any, Any] = {}
-        self.latest: tuple[Any, Any] = (None, None)  # of the plans, with its key
+        self.latest: tuple[Any, Any] = (None, None)  # This is the last key and its plan.
 
     def check(self, tensors: Sequence[Tensor]) -> Call:
+        """Check the tensors' types, shapes and devices, and describe the call."""
         if len(tensors) != len(self.arguments):
             raise TypeError(
                 f"{self.label}: takes {len(self.arguments)} tensors, got {len(tensors)}"
@@ -68,7 +79,7 @@ class Kernel:
         return Call(shapes, batches, batch, output_batches, promoted_dtype(tensors))
 
     def program(self, shapes: tuple[Shape, ...], dtype: torch.dtype) -> Program:
-        """The steps, with series long enough for ``dtype``."""
+        """Trace the formula, once, with series that are long enough for ``dtype``."""
         if (shapes, dtype) not in self.programs:
             epsilon.set(torch.finfo(dtype).eps)
             self.programs[shapes, dtype] = trace(self.formula, shapes)

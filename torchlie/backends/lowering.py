@@ -1,27 +1,29 @@
-"""A kernel's program in the few operations that a fused back end has."""
+"""Lowers a kernel's program to the few operations that a fused back end implements."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from ..symbolic.linalg import Element, Shape, from_entries
+from ..symbolic.linalg import Element, from_entries
 from ..symbolic.program import Program, trace
 from ..symbolic.scalar import OPERATIONS, Scalar, literal, scalar
 from ..symbolic.series import epsilon
 from .elementary import Elementary, atan2
-from .general import General
-from .kernel import Kernel
+from .general import FullRange
+from .grid import Variant
 
 
-def arithmetic_program(
-    kernel: Kernel, shapes: tuple[Shape, ...], dtype: torch.dtype, arithmetic: torch.dtype
-) -> Program:
-    """The kernel in ``arithmetic`` precision, accurate to ``dtype``, with no elementary call."""
-    program = kernel.program(shapes, dtype)
+def arithmetic_program(variant: Variant, arithmetic: torch.dtype) -> Program:
+    """Expand a kernel's elementary functions into arithmetic of the given precision.
+
+    Their series are only as long as the dtype of the data requires.
+    """
+    shapes, dtype = variant.shapes, variant.dtype
+    program = variant.kernel.program(shapes, dtype)
     functions = Elementary(arithmetic)
     expansions: dict[str, Callable[..., Scalar]] = {
-        **General(functions, arithmetic).operations(),
+        **FullRange(functions, arithmetic).operations(),
         "sin": lambda x: functions.sin_cos(x)[0],
         "cos": lambda x: functions.sin_cos(x)[1],
         "atan2": atan2,
@@ -44,7 +46,7 @@ def arithmetic_program(
 
 
 def _unfolded(expansion: Callable[..., Scalar]) -> Callable[..., Scalar]:
-    """Expansions count on the rounding of their own precision, and constants fold in Python's."""
+    """Keep an expansion from folding constants, since it relies on its own precision's rounding."""
 
     def expand(*args: Any) -> Scalar:
         if all(isinstance(x, Scalar) and x.value is not None for x in args):

@@ -1,4 +1,4 @@
-"""Huge pages for large results, as NumPy asks for: else page faults outweigh the kernel."""
+"""Asks for huge pages for large results, as NumPy does, lest page faults outweigh the kernel."""
 
 import ctypes
 import mmap
@@ -18,7 +18,7 @@ def _madvise() -> Any:
 
 
 def with_huge_pages(tensor: Tensor) -> Tensor:
-    """Only a hint, for the whole pages inside a fresh CPU tensor; a refusal changes nothing."""
+    """Advise Linux to back a new CPU tensor with huge pages. A refusal changes nothing."""
     if sys.platform == "linux" and tensor.is_cpu:
         skip = -tensor.data_ptr() % mmap.PAGESIZE
         length = (tensor.nbytes - skip) // mmap.PAGESIZE * mmap.PAGESIZE

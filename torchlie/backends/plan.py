@@ -9,17 +9,20 @@ import torch
 from torch import Tensor
 
 from ..symbolic.linalg import Shape
-from .grid import Grid, is_packed
+from .grid import Grid
 from .pages import LARGE_BYTES, with_huge_pages
 from .torch_internals import empty_on_cpu
 
 
 class Launcher(NamedTuple):
-    """``start(outer, inner, *inputs, *outputs)``, on addresses or else on tensors.
+    """A compiled kernel, which is called as ``start(outer, inner, *inputs, *outputs)``.
 
-    It returns something true if it found no memory to work in. While it has a ``pending_check``, it
-    must not serve a call. That takes a call's grid and tensors, raises if the kernel is wrong on
-    them, and returns whether the kernel can now be trusted.
+    The operands are addresses if ``takes_addresses``, and otherwise tensors. ``start`` returns a
+    true value if it could not allocate its workspace.
+
+    A launcher must not serve a call while it has a ``pending_check``. That function takes a call's
+    grid and tensors, raises if the kernel is wrong on them, and returns whether it can now be
+    trusted.
     """
 
     start: Callable[..., Any]
@@ -52,7 +55,7 @@ class Plan:
         self._repacked = [
             (index, view)
             for index, (tensor, view) in enumerate(zip(tensors, grid.views, strict=True))
-            if tensor.dtype != variant.dtype or tensor.is_neg() or not is_packed(*view)
+            if tensor.dtype != variant.dtype or tensor.is_neg() or not view.is_contiguous()
         ]
 
         tasks = -(-grid.inner // launcher.rows_per_task)
@@ -70,7 +73,7 @@ class Plan:
             self._allocators.append(_allocator(size, variant.dtype, tensors[0].device))
 
     def run(self, tensors: Sequence[Tensor]) -> list[Tensor] | None:
-        """The outputs, or None for tensors that have no memory of their own to read."""
+        """Launch the kernel and return its outputs, or None if a tensor has no memory to read."""
         if self._repacked:
             tensors = self._repack(tensors)
         addresses = []
@@ -100,13 +103,17 @@ class Plan:
         return outputs
 
     def _repack(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Copy the inputs that the kernel cannot read in place, for their dtype or layout."""
         packed = list(tensors)
         for index, view in self._repacked:
             source = tensors[index].as_strided(*view)
-            packed[index] = source.new_empty(view[0], dtype=self._grid.variant.dtype).copy_(source)
+            packed[index] = source.new_empty(view.size, dtype=self._grid.variant.dtype).copy_(
+                source
+            )
         return packed
 
     def _finish(self, index: int, output: Tensor) -> Tensor:
+        """Add up an output's partial sums or restore its axes, and cast it to the call's dtype."""
         grid, element = self._grid, self._elements[index]
         call = grid.call
         if grid.variant.summed_outputs[index]:

@@ -1,4 +1,4 @@
-"""Which back end serves a device."""
+"""Chooses the back end for a device, from the user's preference and what can be loaded."""
 
 import importlib
 import importlib.util
@@ -18,7 +18,7 @@ _DEFAULT = os.environ.get("TORCHLIE_BACKEND") or "auto"
 
 
 class _Preference(threading.local):
-    """Not a context variable, which Dynamo cannot watch."""
+    """This thread's preferred back end. Dynamo could not guard on a context variable."""
 
     def __init__(self) -> None:
         self.name = _DEFAULT
@@ -27,19 +27,36 @@ class _Preference(threading.local):
 
 preference = _Preference()
 
-# The fused back ends that have been asked for: the module, or None once it has failed.
+# Each fused back end that has been asked for maps to its module, or to None once it has failed.
 _fused: dict[str, ModuleType | None] = {}
 
-# Held to load a back end or compile a kernel.
+# This is held while a back end is loaded or a kernel is compiled.
 compiler_lock = fork_safe_lock()
 
 
 @contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Prefer a back end in this thread: ``"llvm"``, ``"triton"``, ``"torch"`` or ``"auto"``.
+    """Prefer a back end for the operations that this thread runs inside a ``with`` block.
 
     Tensors on a device that it cannot serve get the automatic choice. A backward pass runs on
-    the back end that its forward pass preferred.
+    the back end that its forward pass preferred. Outside any block, the preference is the
+    environment variable ``TORCHLIE_BACKEND`` as it was at import, or else ``"auto"``.
+
+    Args:
+        name: ``"llvm"`` for compiled CPU kernels, ``"triton"`` for compiled GPU kernels,
+            ``"torch"`` for plain tensor operations, or ``"auto"`` to choose by the device.
+
+    Yields:
+        Nothing. The earlier preference returns when the block ends.
+
+    Raises:
+        ValueError: The name is none of these four.
+
+    Example:
+        >>> import torch, torchlie
+        >>> with torchlie.use_backend("torch"):
+        ...     torchlie.active_backend(torch.zeros(6))
+        'torch'
     """
     _check_name(name, "use_backend: the back end")
     preference.open_blocks = [*preference.open_blocks, name]
@@ -47,13 +64,14 @@ def use_backend(name: str) -> Iterator[None]:
     try:
         yield
     finally:
-        # Not simply the last: coroutines leave their blocks in any order.
+        # Coroutines leave their blocks in any order, so this one need not be the last.
         blocks = preference.open_blocks[::-1]
         blocks.remove(name)
         preference.open_blocks, preference.name = blocks[::-1], blocks[0]
 
 
 def backend_for(device: torch.device, preferred: str) -> str:
+    """Name the back end that serves ``device``, which is the preferred one if it can."""
     _check_name(preferred, "TORCHLIE_BACKEND")
     if preferred == "torch" or device.type not in ("cpu", "cuda"):
         return "torch"
@@ -69,7 +87,7 @@ def backend_for(device: torch.device, preferred: str) -> str:
 
 
 def fused_backend(name: str) -> ModuleType | None:
-    """The back end's module, imported on first use because its compiler is slow to load."""
+    """Return a back end's module, or None if it has failed. It is imported on first use."""
     with compiler_lock:
         if name not in _fused:
             try:
@@ -80,11 +98,13 @@ def fused_backend(name: str) -> ModuleType | None:
 
 
 def give_up(name: str, error: Exception) -> None:
+    """Disable a back end for the rest of the process, with a warning."""
     _fused[name] = None
     warn_of_fallback(f"its {name} back end", error)
 
 
 def warn_of_fallback(what: str, error: Exception) -> None:
+    """Warn that ``what`` has failed with ``error``, and that the torch back end takes over."""
     warnings.warn(
         f"torchlie cannot use {what} ({type(error).__name__}: {error}). "
         "It falls back to the torch back end, which is as accurate but slower.",

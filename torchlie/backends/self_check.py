@@ -1,4 +1,4 @@
-"""Trying a freshly compiled kernel against the torch back end before trusting it.
+"""Tests a newly compiled kernel against the torch back end before it is trusted.
 
 Fixed inputs reach branches that a first call may not. They can also lie outside a formula's
 domain and give only NaN, so the kernel is tried on rows of a real call as well.
@@ -18,16 +18,16 @@ from .plan import Launcher, Plan
 from .tensors import evaluate
 
 # The check is to find wrong code, not a last digit.
-_EPSILONS = 4096
-_NUDGES = 3
-_LEEWAY = 16
-# Real data sit on ties and thresholds, which a few nudges may all fail to cross.
-_NUDGES_AT_TIES = 32
-_MOST_ROWS_SEARCHED = 4096
+_TOLERANCE_IN_EPSILONS = 4096
+_PERTURBATIONS = 3
+_SENSITIVITY_FACTOR = 16
+# Real data sit on ties and thresholds, which a few perturbations may all fail to cross.
+_PERTURBATIONS_AT_TIES = 32
+_MAX_ROWS_SEARCHED = 4096
 
 
 def check_against_torch(launcher: Launcher, variant: Variant, device: torch.device) -> float:
-    """Raise unless the kernel agrees on fixed inputs. Return the share as ``_compare`` does."""
+    """Raise unless the kernel agrees on fixed inputs. Return a fraction as ``_compare`` does."""
     outers, rows = _extent(launcher, variant)
     samples = []
     for index, shape in enumerate(variant.shapes):
@@ -42,15 +42,15 @@ def check_on_call(
 ) -> float:
     """Raise unless the kernel agrees on rows of a call whose results are finite.
 
-    Return the share as ``_compare`` does, which is 0 if no such row is found.
+    Return a fraction as ``_compare`` does, which is 0 if no such row is found.
     """
     try:
         for tensor, view in zip(tensors, grid.views, strict=True):
             tensor.as_strided(*view)
     except RuntimeError:  # It reaches past its storage, which is no fault of the kernel.
         return 0
-    rows = _some_rows(grid, tensors)
-    unsummed = _reducing(variant.kernel, (None,) * len(variant.summed_outputs))
+    rows = _subsample(grid, tensors)
+    unsummed = _with_reductions(variant.kernel, (None,) * len(variant.summed_outputs))
     sizes = [_row_maximum(x, x.dim() - 2) for x in evaluate(unsummed, rows)]
     is_finite = torch.stack(sizes).isfinite().all(0).cpu()
     if not is_finite.any():
@@ -59,7 +59,7 @@ def check_on_call(
     inner = is_finite[is_finite.sum(1).argmax()].nonzero()[:, 0]
     outer = is_finite[:, inner].all(1).nonzero()[:, 0]
     outer, inner = (
-        found[_spread(len(found), count)]
+        found[_evenly_spaced(len(found), count)]
         for found, count in zip((outer, inner), _extent(launcher, variant), strict=True)
     )
     samples = []
@@ -79,16 +79,18 @@ def _extent(launcher: Launcher, variant: Variant) -> tuple[int, int]:
     return 2, launcher.rows_per_task + 3
 
 
-def _spread(size: int, count: int) -> Tensor:
+def _evenly_spaced(size: int, count: int) -> Tensor:
     """Space ``count`` indices evenly below ``size``, with repeats if there are too few."""
     return torch.arange(count, device="cpu") * size // count
 
 
-def _some_rows(grid: Grid, tensors: Sequence[Tensor]) -> list[Tensor]:
+def _subsample(grid: Grid, tensors: Sequence[Tensor]) -> list[Tensor]:
     """Gather each input on an evenly spaced part of the grid, as (outer, inner, *shape)."""
-    outers = min(grid.outer, _MOST_ROWS_SEARCHED // min(grid.inner, 64))
-    inners = min(grid.inner, _MOST_ROWS_SEARCHED // outers)
-    row = _spread(grid.outer, outers)[:, None] * grid.inner + _spread(grid.inner, inners)
+    outers = min(grid.outer, _MAX_ROWS_SEARCHED // min(grid.inner, 64))
+    inners = min(grid.inner, _MAX_ROWS_SEARCHED // outers)
+    row = _evenly_spaced(grid.outer, outers)[:, None] * grid.inner + _evenly_spaced(
+        grid.inner, inners
+    )
     batch, places = grid.call.batch, {}
     for axis in reversed(grid.order):
         row, places[axis] = row // batch[axis], row % batch[axis]
@@ -102,8 +104,8 @@ def _some_rows(grid: Grid, tensors: Sequence[Tensor]) -> list[Tensor]:
     ]
 
 
-def _reducing(kernel: Kernel, reductions: tuple[Reduction, ...]) -> Kernel:
-    """Give a kernel other reductions. It shares its programs, which do not depend on them."""
+def _with_reductions(kernel: Kernel, reductions: tuple[Reduction, ...]) -> Kernel:
+    """Give a kernel other reductions. It fractions its programs, which do not depend on them."""
     kernel = copy.copy(kernel)
     kernel.reductions = reductions
     return kernel
@@ -114,54 +116,56 @@ def _compare(
 ) -> float:
     """Raise ``ArithmeticError`` if the kernel differs from the torch back end on these inputs.
 
-    Return the least share, over the outputs, of rows that were finite and steady enough to tell
-    a wrong kernel from a right one.
+    Return the least fraction, over the outputs, of rows that were finite and well conditioned
+    enough to tell a wrong kernel from a right one.
     """
     kernel, extent = variant.kernel, _extent(launcher, variant)
     summed = {r for r, s in zip(kernel.reductions, variant.summed_outputs, strict=True) if s}
     inputs = [x if i in summed else x.expand(*extent, *x.shape[2:]) for i, x in enumerate(samples)]
 
     is_split = any(variant.shared_inputs + variant.summed_outputs) or variant.cycled_inputs
-    if isinstance(kernel.reductions[0], str):  # only over the inner rows, if over any
-        kernel = _reducing(kernel, tuple("last" if s else None for s in variant.summed_outputs))
+    if isinstance(kernel.reductions[0], str):  # Here a sum runs only over the inner rows.
+        kernel = _with_reductions(
+            kernel, tuple("last" if s else None for s in variant.summed_outputs)
+        )
     grid = Grid(kernel, kernel.check(inputs), inputs, {1} if is_split else set())
     results = Plan(grid, inputs, launcher).run(inputs) or []
-    seeds = range(_NUDGES_AT_TIES if at_ties else _NUDGES)
-    others = [evaluate(kernel, _nudged(inputs, seed, at_ties)) for seed in seeds]
-    shares = []
-    for result, expected, *nudged in zip(results, evaluate(kernel, inputs), *others, strict=True):
+    seeds = range(_PERTURBATIONS_AT_TIES if at_ties else _PERTURBATIONS)
+    others = [evaluate(kernel, _perturbed(inputs, seed, at_ties)) for seed in seeds]
+    fractions, limits = [], torch.finfo(variant.dtype)
+    for result, expected, *nearby in zip(results, evaluate(kernel, inputs), *others, strict=True):
         rank = expected.dim() - 2
         # A row may be small because its terms cancel, so it is judged by the largest row, up to 1.
-        floor = expected.abs().nan_to_num(0, 0).amax().clamp(torch.finfo(variant.dtype).tiny, 1)
+        floor = expected.abs().nan_to_num(0, 0).amax().clamp(limits.tiny, 1)
         size = _row_maximum(expected, rank).clamp(min=floor)
-        # Where the last digits of the inputs matter, as by a small pivot, those of the steps do.
-        unsteady = _row_maximum(torch.stack(nudged, -1) - expected.unsqueeze(-1), rank + 1)
+        # An ill-conditioned row, as with a small pivot, amplifies the steps' rounding too.
+        sensitivity = _row_maximum(torch.stack(nearby, -1) - expected.unsqueeze(-1), rank + 1)
         error = _row_maximum(result - expected, rank)
-        tolerance = _EPSILONS * torch.finfo(variant.dtype).eps * size + _LEEWAY * unsteady
+        tolerance = _TOLERANCE_IN_EPSILONS * limits.eps * size + _SENSITIVITY_FACTOR * sensitivity
         if (wrong := ~(error <= tolerance) & tolerance.isfinite()).any():
             worst = (error / size)[wrong].max().item()
             raise ArithmeticError(f"{kernel.label} differs from the torch back end by {worst:.3g}")
-        shares.append((tolerance < 0.005 * size).float().mean().item())
-    return min(shares)
+        fractions.append((tolerance < 0.005 * size).float().mean().item())
+    return min(fractions)
 
 
 def _row_maximum(values: Tensor, rank: int) -> Tensor:
     return values.abs().unsqueeze(-1).flatten(-rank - 1).amax(-1)
 
 
-def _nudged(inputs: list[Tensor], seed: int, whole_numbers_too: bool) -> list[Tensor]:
+def _perturbed(inputs: list[Tensor], seed: int, whole_numbers_too: bool) -> list[Tensor]:
     """Change each entry by a few epsilons. A whole number may be a count or a flag."""
     generator = torch.Generator().manual_seed(seed)
-    nudged = []
+    perturbed = []
     for x in inputs:
         noise = torch.randn(x.shape, device="cpu", generator=generator).to(x)
-        is_nudged = x.isfinite() & ((x != x.round()) | whole_numbers_too)
-        nudged.append((x + 2 * torch.finfo(x.dtype).eps * x * noise).where(is_nudged, x))
-    return nudged
+        is_perturbed = x.isfinite() & ((x != x.round()) | whole_numbers_too)
+        perturbed.append((x + 2 * torch.finfo(x.dtype).eps * x * noise).where(is_perturbed, x))
+    return perturbed
 
 
 def _sample(shape: Shape, batch: tuple[int, int], seed: int) -> Tensor:
-    """(*batch, *shape): entries small and large, or matrices whose leading block is a rotation."""
+    """Draw inputs (*batch, *shape) of many sizes, or matrices that begin with a rotation."""
     generator = torch.Generator().manual_seed(seed)
     noise = torch.rand((*batch, *shape), dtype=torch.float64, device="cpu", generator=generator)
     sample = 2 * noise - 1
@@ -170,8 +174,8 @@ def _sample(shape: Shape, batch: tuple[int, int], seed: int) -> Tensor:
         return sample * sizes.view(-1, *[1] * len(shape))
     # The block is 2×2 in a 3×3 too, where that must pass for both SE2 and SO3.
     size = 3 if math.prod(shape) > 9 and min(shape) > 2 else 2
-    turn = sample[..., :size, :size]
+    block = sample[..., :size, :size]
     eye = torch.eye(*shape, dtype=torch.float64, device="cpu")
     sample = eye + 0.01 * sample
-    sample[..., :size, :size] = torch.linalg.matrix_exp(0.8 * (turn - turn.mT))
+    sample[..., :size, :size] = torch.linalg.matrix_exp(0.8 * (block - block.mT))
     return sample

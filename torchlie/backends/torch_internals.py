@@ -27,25 +27,25 @@ def _private(path: str) -> Any:
         return None
 
 
-# What the compiler stands in for an ordinary tensor.
+# While it traces, the compiler puts these in the place of ordinary tensors.
 TRACING_TENSOR_TYPES = (
     _private("_subclasses.fake_tensor.FakeTensor"),
     _private("_subclasses.functional_tensor.FunctionalTensor"),
 )
 
-# A tensor that outlived a torch.func transform, freed of its wrapper.
+# This removes the wrapper from a tensor that has outlived a torch.func transform.
 unwrap_if_dead = _private("_C._functorch.unwrap_if_dead")
 is_batched_gradient = _private("_C._functorch.is_legacy_batchedtensor")
 below_autograd = _private("_C._AutoDispatchBelowAutograd")
 
-# Inductor's allocation, at half the cost of torch.empty, which serves if it is gone.
+# Inductor's allocator costs half as much as torch.empty, which is used if it is missing.
 empty_on_cpu: Any = None
 with suppress(AttributeError):
     empty_on_cpu = torch._C._dynamo.guards._empty_strided_cpu  # type: ignore[attr-defined]
 
-# For recording a fused function, which has no slower way.
+# Recording a fused function needs this, and has no fallback.
 schema_of = attrgetter("_schema")
-_MOST_ENTRIES_COMPARED = 4096
+_MAX_ENTRIES_COMPARED = 4096
 
 _functorch_is_active = _private("_C._are_functorch_transforms_active")
 _functorch_stack = _private("_C._functorch.get_interpreter_stack")
@@ -65,79 +65,79 @@ if _missing:
 
 
 def is_transforming() -> bool:
-    """Whether torch.func, forward-mode AD or jit.trace may have to see every arithmetic step."""
+    """Tell whether torch.func, forward-mode AD or jit.trace may have to see every step."""
     if _missing:
         return True
     return forward_ad._current_level >= 0 or _functorch_is_active() or _jit_is_tracing()
 
 
 def is_dual_level_open() -> bool:
+    """Tell whether forward-mode AD may be active."""
     return bool(_missing) or forward_ad._current_level >= 0
 
 
 def is_only_vmap_or_grad() -> bool:
-    """Whether vmap, grad and jacrev are all that watch, so that a kernel can serve them."""
-    if (
-        is_intercepting()
-        or is_dual_level_open()
-        or _jit_is_tracing()
-        or torch.compiler.is_compiling()
-    ):
+    """Tell whether vmap, grad and jacrev are the only active transforms. Kernels serve those."""
+    sees_steps = is_intercepting() or is_dual_level_open() or _jit_is_tracing()
+    if sees_steps or torch.compiler.is_compiling():
         return False
     return all(level.key().name in ("Vmap", "Grad") for level in _functorch_stack() or ())
 
 
 def is_intercepting() -> bool:
-    """Whether a dispatch mode (fake tensors, make_fx, a compiler) may be recording operators."""
+    """Tell whether a dispatch mode (fake tensors, make_fx, a compiler) may record operators."""
     if _missing:
         return True
     return _python_dispatch._is_in_torch_dispatch_mode or _dispatch_mode_count() > 0
 
 
 def is_checkpointing_selectively() -> bool:
+    """Tell whether selective activation checkpointing is active."""
     return any(type(mode).__module__ == "torch.utils.checkpoint" for mode in _dispatch_modes())
 
 
 def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., torch.Tensor]:
-    """``function.apply`` without its Python wrapper, which only serves torch.func."""
+    """Return ``function.apply`` without its Python wrapper, which only serves torch.func."""
     return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
 def make_wrapper(*args: Any, **kwargs: Any) -> Any:
-    """A tensor of a subclass, with no memory. C++ code that asks for it gets an error."""
+    """Make a tensor of a subclass, with no memory. C++ code that asks for any gets an error."""
     wrapper = torch.Tensor._make_wrapper_subclass(*args, **kwargs)
     torch._C._set_throw_on_mutable_data_ptr(wrapper)
     return wrapper
 
 
 def is_running_a_script() -> bool:
-    """Whether the TorchScript interpreter is on this thread's stack."""
+    """Tell whether the TorchScript interpreter is on this thread's stack."""
     profiler: Any = torch._C._profiler
     return bool(profiler.symbolize_tracebacks([profiler.gather_traceback(False, True, False)])[0])
 
 
 def last_script_graph() -> Any:
-    """The TorchScript graph that this thread has most recently run to its end, or None."""
+    """Return the TorchScript graph that this thread most recently ran to its end, or None."""
     return torch._C._last_executed_optimized_graph()
 
 
 def without_torch_function() -> Any:
-    """A context in which no subclass's ``__torch_function__`` is called."""
+    """Return a context in which no subclass's ``__torch_function__`` is called."""
     return torch._C.DisableTorchFunctionSubclass()
 
 
 def decomposition_of(operator: Any) -> Callable[..., Any] | None:
+    """Return torch's definition of an operator in terms of simpler ones, or None."""
     from torch._decomp import decomposition_table
 
     return decomposition_table.get(operator) or getattr(operator, "impl_aten", None)
 
 
 def is_composite(operator: Any) -> bool:
+    """Tell whether torch implements an operator, and its gradient, by calling other operators."""
     return operator.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
 
 
 def without_dispatch() -> Any:
-    """A context in which an operator reaches no mode and no subclass."""
+    """Return a context in which an operator reaches no mode and no subclass."""
     return torch._C._DisableTorchDispatch()
 
 
@@ -158,7 +158,7 @@ class TorchDispatchMode(_python_dispatch.TorchDispatchMode):
 def hidden_from_dynamo(function: F) -> F:
     """Do what ``torch.compiler.disable`` does, without the second that importing Dynamo takes."""
     frames: Any = torch._C._dynamo.eval_frame  # type: ignore[attr-defined]
-    skip = frames._FrameAction.SKIP  # for the function's own frame, and for all that it calls
+    skip = frames._FrameAction.SKIP  # Skip the function's own frame, and all that it calls.
     frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
     function._torchdynamo_disable = True  # type: ignore[attr-defined]
     return function
@@ -173,21 +173,12 @@ def default_thread_state() -> Iterator[None]:
         # The steps below switch dispatch keys too, so this guard must be the last to be left.
         included = keys(C.DispatchKey.BackendSelect) | keys(C.DispatchKey.ADInplaceOrView)
         stack.enter_context(C._ForceDispatchKeyGuard(included, included - included))
-        for count, pop, push in [
-            (
-                C._len_torch_function_stack,
-                C._pop_torch_function_stack,
-                C._push_on_torch_function_stack,
-            ),
-            (C._len_torch_dispatch_stack, _python_dispatch._pop_mode, _python_dispatch._push_mode),
-            (
-                lambda: len(functorch.get_interpreter_stack() or ()),
-                functorch.pop_dynamic_layer_stack,
-                functorch.push_dynamic_layer_stack,
-            ),
-        ]:
-            for _ in range(count()):
-                stack.callback(push, pop())
+        for _ in range(C._len_torch_function_stack()):
+            stack.callback(C._push_on_torch_function_stack, C._pop_torch_function_stack())
+        for _ in range(C._len_torch_dispatch_stack()):
+            stack.callback(_python_dispatch._push_mode, _python_dispatch._pop_mode())
+        for _ in functorch.get_interpreter_stack() or ():
+            stack.callback(functorch.push_dynamic_layer_stack, functorch.pop_dynamic_layer_stack())
         if hasattr(C, "_get_tracing_state") and (tracer := C._get_tracing_state()):
             stack.callback(C._set_tracing_state, tracer)
             C._set_tracing_state(None)
@@ -215,7 +206,7 @@ def mutation_token(tensor: torch.Tensor) -> Any:
     """
     base: Any = torch.Tensor
     with torch._C.DisableTorchFunction(), without_dispatch(), torch._C._DisableFuncTorch():
-        if base.is_cpu.__get__(tensor) and base.numel(tensor) <= _MOST_ENTRIES_COMPARED:
+        if base.is_cpu.__get__(tensor) and base.numel(tensor) <= _MAX_ENTRIES_COMPARED:
             with suppress(RuntimeError):  # A wrapper or a sparse tensor has no plain memory.
                 return metadata_of(tensor), marshal.dumps(base.tolist(tensor), 2)
         return metadata_of(tensor), base.is_inference(tensor) or base._version.__get__(tensor)

@@ -27,23 +27,24 @@ _serials = count()
 
 
 def is_interpreted() -> bool:
-    """Whether Triton runs kernels in Python, on CPU tensors, as with TRITON_INTERPRET=1."""
+    """Tell whether Triton runs kernels in Python on CPU tensors, as with TRITON_INTERPRET=1."""
     return bool(triton.knobs.runtime.interpret)
 
 
 def can_compile_now(device: torch.device) -> bool:
-    """A new kernel is first checked, which reads values: that cannot happen in a graph capture."""
+    """Refuse during the capture of a CUDA graph, because checking a new kernel reads values."""
     return device.type != "cuda" or not torch.cuda.is_current_stream_capturing()
 
 
 def specialised(variant: Variant, inner: int) -> Variant:
-    """Where sums are short, several share a block, which one would leave mostly idle."""
+    """Let several short sums share a block, which one alone would leave mostly idle."""
     if any(variant.summed_outputs) and inner <= BLOCK_ROWS // 2:
         return variant._replace(short_inner=triton.next_power_of_2(inner))
     return variant
 
 
 def compile_kernel(variant: Variant, device: torch.device) -> Launcher:
+    """Compile a kernel. On a GPU, test it on fixed inputs, and leave a test on a call pending."""
     start = partial(_start, jit_function(variant), variant)
     launcher = Launcher(start, BLOCK_ROWS, takes_addresses=False)
     if not needs_check(device):
@@ -57,6 +58,7 @@ def compile_kernel(variant: Variant, device: torch.device) -> Launcher:
 
 
 def needs_check(device: torch.device) -> bool:
+    """Tell whether kernels for this device are compared with the torch back end before use."""
     return device.type == "cuda"
 
 
@@ -69,6 +71,7 @@ def _start(function: Any, variant: Variant, outer: int, inner: int, *operands: T
 
 
 def jit_function(variant: Variant) -> Any:
+    """Turn a kernel's generated source into a ``triton.jit`` function."""
     text = source(variant)
     # Triton reads a kernel's source back through ``inspect``.
     filename = f"<torchlie kernel {next(_serials)}>"
@@ -76,7 +79,7 @@ def jit_function(variant: Variant) -> Any:
     scope: dict[str, Any] = {"tl": tl, "floor": floor, "fmod": fmod, "__name__": __name__}
     exec(compile(text, filename, "exec"), scope)
     weakref.finalize(scope["kernel"], linecache.cache.pop, filename, None)
-    # Unspecialised, so that the code that was checked is the code that always runs.
+    # Without specialisation, the code that was checked is the code that always runs.
     parameters = list(inspect.signature(scope["kernel"]).parameters)
     return triton.jit(
         scope["kernel"], do_not_specialize=parameters, do_not_specialize_on_alignment=parameters

@@ -16,7 +16,7 @@ from .lowering import arithmetic_program
 
 # A pose's intermediate values take most of a thread's registers, so a thread has one row.
 BLOCK_ROWS = 128
-_TILE_BYTES = 32  # of each row: a sector of memory. Wider tiles make long formulas spill
+_TILE_BYTES = 32  # A tile takes one memory sector of each row. Wider ones spill registers.
 
 _EXPRESSIONS = {
     "add": "{} + {}",
@@ -44,11 +44,12 @@ _ROUNDED = {
 
 
 def source(variant: Variant) -> str:
-    """Of ``kernel(outers, inner, *inputs, *outputs)``."""
+    """Write the source of the Triton function ``kernel(outers, inner, *inputs, *outputs)``."""
     return "\n    ".join(_Writer(variant).lines) + "\n"
 
 
 def block_count(variant: Variant, outers: int, inner: int) -> int:
+    """Count the thread blocks that cover a grid of ``outers × inner`` rows."""
     if not any(variant.summed_outputs):
         return -(-outers * inner // BLOCK_ROWS)
     if variant.short_inner:
@@ -57,8 +58,8 @@ def block_count(variant: Variant, outers: int, inner: int) -> int:
 
 
 def _indices(variant: Variant) -> list[str]:
-    """Each thread's ``outer``, ``column`` and ``row``, and whether it is ``valid``."""
-    if not any(variant.summed_outputs):  # blocks take no notice of where the outer rows end
+    """Write the lines that give a thread its ``outer``, ``column``, ``row`` and mask ``valid``."""
+    if not any(variant.summed_outputs):  # A block may then span several outer rows.
         return [
             "row = block * ROWS + thread",
             "outer, column, valid = row // inner, row % inner, row < outers * inner",
@@ -75,13 +76,14 @@ def _indices(variant: Variant) -> list[str]:
 
 
 class _Writer:
-    """Elements move as tiles, in which neighbouring threads take neighbouring entries.
+    """Writes the lines of one kernel.
 
-    Such loads and stores coalesce. Triton then deals the entries out through shared memory.
+    Elements move as tiles, in which neighbouring threads take neighbouring entries, so loads and
+    stores coalesce. Triton then deals the entries out through shared memory.
     """
 
     def __init__(self, variant: Variant) -> None:
-        program, bits = arithmetic_program(*variant[:3], variant.dtype), 8 * variant.dtype.itemsize
+        program, bits = arithmetic_program(variant, variant.dtype), 8 * variant.dtype.itemsize
         inputs = [f"input{i}" for i in range(len(program.input_shapes))]
         outputs = [f"output{i}" for i in range(len(program.outputs))]
         self.variant, self.names = variant, (f"v{i}" for i in count())
@@ -117,13 +119,13 @@ class _Writer:
         return name
 
     def _constant(self, value: float) -> str:
-        """A bare literal would be rounded to float32."""
+        """Write a constant with an explicit type, as a bare one would be rounded to float32."""
         text = repr(value) if math.isfinite(value) else f"float('{value}')"
         return self._assign(f"tl.full([ROWS], {text}, REAL)")
 
     def _declare(self, index: int, pointer: str, entries: list[str]) -> None:
         is_shared = self.variant.shared_inputs[index]
-        if is_shared or index in self.variant.cycled_inputs:  # small, and read again from cache
+        if is_shared or index in self.variant.cycled_inputs:  # These are read from the cache.
             element = f"{pointer} + {'outer' if is_shared else 'column'} * {len(entries)}"
             for k, entry in enumerate(entries):
                 self.unread[entry] = partial(self._load, f"{element} + {k}, mask=valid", [entry])
@@ -132,21 +134,21 @@ class _Writer:
                 self.unread |= dict.fromkeys(tile, partial(self._load, place.format(""), tile))
 
     def _tiles(self, pointer: str, entries: Sequence[str]) -> Iterator[tuple[str, Sequence[str]]]:
-        """For each, its entries, and its address and mask with a gap for a value between them."""
-        size, most = len(entries), _TILE_BYTES // self.variant.dtype.itemsize
-        for start in range(0, size, most):
-            tile = entries[start : start + most]
+        """Yield each tile's address and mask, with ``{}`` for a stored value, and its entries."""
+        size, per_tile = len(entries), _TILE_BYTES // self.variant.dtype.itemsize
+        for start in range(0, size, per_tile):
+            tile = entries[start : start + per_tile]
             if len(tile) == 1:
                 yield f"{pointer} + row * {size} + {start}{{}}, mask=valid", tile
                 continue
-            k = f"tl.arange(0, {_padded(len(tile))})[None, :]"
+            k = f"tl.arange(0, {_next_power_of_2(len(tile))})[None, :]"
             address = f"{pointer} + (row * {size} + {start})[:, None] + {k}"
             yield f"{address}{{}}, mask=valid[:, None] & ({k} < {len(tile)})", tile
 
     def _load(self, place: str, entries: Sequence[str]) -> None:
         for entry in entries:
             del self.unread[entry]
-        self._split(f"tl.load({place}, other=0)", entries, _padded(len(entries)))
+        self._split(f"tl.load({place}, other=0)", entries, _next_power_of_2(len(entries)))
 
     def _split(self, tile: str, entries: Sequence[str], width: int) -> None:
         if width == 1:
@@ -161,13 +163,13 @@ class _Writer:
 
     def _store(self, pointer: str, entries: Sequence[str]) -> None:
         for place, tile in self._tiles(pointer, entries):
-            width = _padded(len(tile))
+            width = _next_power_of_2(len(tile))
             value = "{}" if width <= 2 else f"tl.reshape({{}}, [ROWS, {width}])"
             joined = self._joined([*tile, *[tile[0]] * (width - len(tile))])
             self._assign(f"tl.store({place.format(f', {value}')})", joined)
 
     def _joined(self, entries: Sequence[str]) -> str:
-        """(ROWS, 2, ..., 2). A reshape at each level would be a trip through shared memory each."""
+        """Join entries into (ROWS, 2, ..., 2). Each reshape would go through shared memory."""
         if len(entries) == 1:
             return entries[0]
         return self._assign("tl.join({}, {})", *map(self._joined, (entries[::2], entries[1::2])))
@@ -185,5 +187,5 @@ class _Writer:
             )
 
 
-def _padded(size: int) -> int:
+def _next_power_of_2(size: int) -> int:
     return 1 << (size - 1).bit_length()

@@ -1,4 +1,4 @@
-"""Functions of a rotation angle, exact down to zero."""
+"""Functions of a rotation angle that keep full precision down to an angle of zero."""
 
 from math import factorial, log2, pi
 
@@ -11,19 +11,19 @@ _SERIES_LIMIT = 4.0
 
 
 def trig_series(theta_sq: Scalar, n: int, bound: float) -> Scalar:
-    """``fₙ = Σ (-θ²)ᵏ / (2k + n)!`` for ``θ² <= bound``."""
+    """Sum the series ``fₙ = Σ (-θ²)ᵏ / (2k + n)!`` for ``θ² <= bound``."""
     return power_series(theta_sq, lambda k: (-1) ** k / factorial(2 * k + n), bound)
 
 
 class Coefficients:
-    """The family ``fₙ = Σ (-θ²)ᵏ / (2k + n)!`` that exp, J and Q are made of.
+    """The Stumpff functions ``fₙ = Σ (-θ²)ᵏ / (2k + n)!``, of which exp, J and Q are made.
 
         f0 = cos θ    f1 = sin θ / θ    f2 = (1 - cos θ) / θ²    f3 = (θ - sin θ) / θ³
 
     ``dfₙ`` is ``(1/θ) dfₙ/dθ``, so that the gradient of ``fₙ(|φ|)`` is ``dfₙ φ``. All follow from
     ``fₙ = 1/n! - θ² fₙ₊₂`` and ``dfₙ = n fₙ₊₂ - fₙ₊₁ = (fₙ₋₁ - n fₙ) / θ²``.
 
-    Given ``phi`` as well, the rounding of θ = |φ| is made up for. Near a half turn it would be
+    Given ``phi`` as well, the rounding of θ = |φ| is compensated. Near a half turn it would be
     half of the error in the gradient of exp.
     """
 
@@ -56,7 +56,10 @@ class Coefficients:
 
 
 def _length_error(v: Vector, length: Scalar) -> Scalar:
-    """``|v| - length`` for a rounded length of about π, from parts whose squares are exact."""
+    """Return ``|v| - length`` for a rounded length near π, and 0 for any other.
+
+    Each number is split into halves whose squares are exact, after Dekker (1971).
+    """
     # Adding this rounds off half of the digits.
     shifter = 1.5 * 2.0 ** (3 - round(log2(epsilon.get())) // 2)
     parts = Vector([*v, length])
@@ -68,6 +71,6 @@ def _length_error(v: Vector, length: Scalar) -> Scalar:
 
 
 def wrap(angle: Scalar) -> Scalar:
-    """An angle in [-2π, 2π] brought into (-π, π], also once rounded to the data's precision."""
+    """Wrap an angle from [-2π, 2π] into (-π, π], so that it stays there once it is rounded."""
     rounds_to_minus_pi = -pi + epsilon.get() / 5
     return angle + where(angle <= rounds_to_minus_pi, 2 * pi, where(angle > pi, -2 * pi, 0))

@@ -1,4 +1,4 @@
-"""Other ways to write a rotation in space: quaternions, Euler angles and 6D."""
+"""Conversions between rotation matrices and quaternions, Euler angles or the 6D representation."""
 
 from itertools import product
 from math import pi
@@ -16,30 +16,35 @@ EULER_SEQUENCES = tuple(
 
 
 def from_quaternion(order: str, q: Vector) -> Matrix:
+    """Convert a quaternion of any nonzero length, with its entries in ``order``, to a matrix."""
     return quaternion.to_matrix(Vector(q[order.index(name)] for name in "wxyz").rescaled())
 
 
 def to_quaternion(order: str, a: Matrix) -> Vector:
+    """Convert a rotation to the unit quaternion with w >= 0, with its entries in ``order``."""
     q = quaternion.nearest(a).normalized()
     return Vector(q["wxyz".index(name)] for name in order)
 
 
 def from_6d(columns: Vector) -> Matrix:
+    """Orthonormalise two stacked columns into a rotation (Zhou et al., 2019)."""
     x = columns[:3].rescaled().normalized()
-    # By cross products, which stay orthogonal where Gram-Schmidt's difference would cancel.
+    # Cross products stay orthogonal where the difference in Gram-Schmidt would cancel.
     y = x.cross(columns[3:].rescaled()).cross(x).rescaled().normalized()
     return Matrix([x, y, x.cross(y)]).T
 
 
 def to_6d(a: Matrix) -> Vector:
+    """Stack the first two columns of a rotation."""
     return Vector([*a.T[0], *a.T[1]])
 
 
 def from_euler(seq: str, angles: Vector) -> Matrix:
+    """Compose three rotations about the axes of ``seq``, which are intrinsic if upper case."""
     R = identity(3)
     for name, angle in zip(seq, angles, strict=True):
-        turn = _axis_rotation("xyz".index(name.lower()), angle)
-        R = R @ turn if seq.isupper() else turn @ R
+        factor = _axis_rotation("xyz".index(name.lower()), angle)
+        R = R @ factor if seq.isupper() else factor @ R
     return R
 
 
@@ -49,7 +54,9 @@ def _axis_rotation(axis: int, angle: Scalar) -> Matrix:
 
 
 def to_euler(seq: str, a: Matrix) -> Vector:
-    """For turns (α, β, γ) about the fixed axes i, j, i, the quaternion is two complex numbers:
+    """Find Euler angles from the quaternion, by the method of Bernardes and Viollet (2022).
+
+    For angles (α, β, γ) about the fixed axes i, j, i, the quaternion is two complex numbers:
 
         w + i qᵢ = cos(β/2) e^(i (γ + α)/2)        qⱼ + i qₖ = sin(β/2) e^(i (γ - α)/2)
 
@@ -80,7 +87,7 @@ def to_euler(seq: str, a: Matrix) -> Vector:
 
 
 def _polar_form(z: Vector) -> tuple[Scalar, Scalar, Scalar]:
-    """Whether a complex number is mere rounding error, its length and its phase."""
+    """Return whether a complex number is zero to within rounding, its modulus and its phase."""
     vanishes = z.dot(z) < (4 * epsilon.get()) ** 2
     length = where(vanishes, 0, sqrt(where(vanishes, 1, z.dot(z))))
     return vanishes, length, atan2(z[1], where(vanishes, 1, z[0]))

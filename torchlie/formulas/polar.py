@@ -14,30 +14,34 @@ _JACOBI_SWEEPS = 4
 
 
 def nearest_rotation(m: Matrix) -> Matrix:
+    """Solve the special orthogonal Procrustes problem: minimise ``|R - m|`` over rotations R."""
     largest = detach(maximum(*map(abs, m.entries)))
     m = Matrix(row / where(largest <= 0, 1, largest) for row in m)
-    U, V = _singular_frames(Matrix(map(detach, row) for row in m))
+    U, V = _singular_vectors(Matrix(map(detach, row) for row in m))
     symmetric = U.T @ m @ V
     first = _newton_step(symmetric)
     return U @ (_newton_step(symmetric @ first.T) @ first) @ V.T
 
 
 def direction(v: Vector) -> Vector:
-    """``v`` at unit length, or the first axis if it is zero."""
+    """Normalise ``v``, or return the first axis if it is zero."""
     vanishes = maximum(*map(abs, v)) <= 0
     return select(vanishes, identity(len(v))[0], v).rescaled().normalized()
 
 
 def _newton_step(p: Matrix) -> Matrix:
-    """The small rotation R that maximises ``tr(Rᵀ p)``: ``(tr(p) I - sym p) ω = axial(p)``."""
-    stiffness = p.trace() * identity(3) - 0.5 * (p + p.T)
-    # About an axis that the matrix leaves free, any finite stiffness will do.
-    omega = stiffness.solve(axial(p), lambda pivot: where(pivot < 32 * epsilon.get(), 1, pivot))
+    """Find the small rotation R that maximises ``tr(Rᵀ p)``, to first order.
+
+    Its rotation vector ω solves ``(tr(p) I - sym p) ω = axial(p)``.
+    """
+    hessian = p.trace() * identity(3) - 0.5 * (p + p.T)
+    # About an axis that the matrix leaves free, any finite curvature will do.
+    omega = hessian.solve(axial(p), lambda pivot: where(pivot < 32 * epsilon.get(), 1, pivot))
     return quaternion.to_matrix(Vector([2, *omega]))
 
 
-def _singular_frames(m: Matrix) -> tuple[Matrix, Matrix]:
-    """Rotations U and V such that ``U Vᵀ`` is the nearest to ``m``."""
+def _singular_vectors(m: Matrix) -> tuple[Matrix, Matrix]:
+    """Find rotations U and V such that ``U Vᵀ`` is the rotation nearest to ``m``."""
     v0, v1, v2 = _eigenvectors(m.T @ m)
     u0 = direction(m @ v0)
     # With the leading pair fixed, what remains is a rotation in a plane.
@@ -50,7 +54,10 @@ def _singular_frames(m: Matrix) -> tuple[Matrix, Matrix]:
 
 
 def _eigenvectors(symmetric: Matrix) -> tuple[Vector, Vector, Vector]:
-    """A right-handed frame of eigenvectors, the leading one first, by cyclic Jacobi rotations."""
+    """Find a right-handed frame of eigenvectors, with the leading one first.
+
+    This is the cyclic Jacobi method (Golub and Van Loan, Matrix Computations, chapter 8).
+    """
     (a, ab, ac), (_, b, bc), (_, _, c) = symmetric
     u, v, w = identity(3)
     for _sweep in range(3 * _JACOBI_SWEEPS):
@@ -69,6 +76,6 @@ def _eigenvectors(symmetric: Matrix) -> tuple[Vector, Vector, Vector]:
 
 
 def _jacobi_tangent(x: Scalar, y: Scalar) -> Scalar:
-    """``tan(atan(y / x) / 2)``, and next to nothing when both vanish."""
+    """Return ``tan(atan(y / x) / 2)``, which is taken as about zero where both vanish."""
     magnitude = abs(x) + sqrt(x * x + y * y) + epsilon.get() ** 2
     return y / where(x < 0, -magnitude, magnitude)

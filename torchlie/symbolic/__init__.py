@@ -1,3 +1,3 @@
-"""Recorded scalars, small matrices, programs and the chain rule. Private; knows no tensor."""
+"""Symbolic scalars and matrices, the programs that they record, and their derivatives. Private."""
 
 __all__: list[str] = []

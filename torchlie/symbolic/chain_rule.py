@@ -1,4 +1,7 @@
-"""Derivatives of the formulas that need no insight, such as products, worked out symbolically."""
+"""Reverse-mode differentiation of recorded formulas, which yields another recorded formula.
+
+See Griewank and Walther, Evaluating Derivatives (2008), chapter 3.
+"""
 
 import math
 from collections import defaultdict
@@ -11,7 +14,7 @@ from .linalg import Element, Shape, from_entries
 from .program import trace
 from .scalar import OPERATIONS, Scalar, cos, scalar, sin, where
 
-# From (gradient of the result, result, *operands) to the gradient of each operand.
+# Each rule maps (the result's gradient, the result, *operands) to the operands' gradients.
 _RULES: dict[str, Callable[..., tuple[Scalar | float, ...]]] = VJP_RULES | {
     "add": lambda g, _, a, b: (g, g),
     "sub": lambda g, _, a, b: (g, -g),
@@ -26,16 +29,16 @@ _RULES: dict[str, Callable[..., tuple[Scalar | float, ...]]] = VJP_RULES | {
     "atan2": lambda g, _, y, x: (g / (x * x + y * y) * x, -(g / (x * x + y * y)) * y),
     "exp": lambda g, y, a: (g * y,),
     "log": lambda g, _, a: (g / a,),
-    "with_derivative": lambda g, _, value, x, slope: (0, g * slope, 0),
+    "with_derivative": lambda g, _, value, x, derivative: (0, g * derivative, 0),
     "detach": lambda g, _, a: (0,),
     "correction": lambda g, _, a: (0,),
 }
 
-# From the arguments, the results and the results' gradients to the arguments' gradients.
+# A backward formula maps (arguments, results, the results' gradients) to the arguments' gradients.
 Backward = Callable[[Sequence[Element], Sequence[Element], Sequence[Element]], Sequence[Element]]
 
 
-class _Call(NamedTuple):
+class _CustomCall(NamedTuple):
     backward: Backward
     arguments: tuple[Shape, ...]
     results: tuple[Shape, ...]
@@ -48,60 +51,62 @@ class _Call(NamedTuple):
 def with_backward(
     name: str, backward: Backward, arguments: Sequence[Element], results: Sequence[Element]
 ) -> list[Element]:
-    """The results, marked so that the chain rule calls ``backward`` in place of going through."""
-    shapes = [tuple(element.shape for element in each) for each in (arguments, results)]
-    call = Scalar(
-        "call",
-        *_entries([*arguments, *results]),
-        detail=_Call(backward, shapes[0], shapes[1], name),
-    )
+    """Mark ``results`` so that the chain rule differentiates them by calling ``backward``."""
+    inputs, outputs = (tuple(element.shape for element in each) for each in (arguments, results))
+    detail = _CustomCall(backward, inputs, outputs, name)
+    call = Scalar("call", *_entries([*arguments, *results]), detail=detail)
     marked = [
         entry if entry.value is not None else Scalar("result", entry, call, detail=index)
         for index, entry in enumerate(_entries(results))
     ]
-    return _elements(marked, shapes[1])
+    return _elements(marked, outputs)
 
 
 def linearise(
     formula: Callable[..., Sequence[Element]], arguments: Sequence[Element]
 ) -> tuple[list[Element], Callable[[Sequence[Element | None]], list[Any]]]:
-    """The formula's results, and the function from their gradients to those of ``arguments``."""
+    """Return a formula's results and its vector-Jacobian product (VJP), as ``torch.func.vjp``.
+
+    The VJP maps the results' gradients, with None for an unused result, to those of ``arguments``.
+    """
     program = trace(formula, [argument.shape for argument in arguments], keep_custom_rules=True)
     values = program.values(OPERATIONS, _entries(arguments))
     steps = [*program.numbered_steps()][::-1]
 
-    def pull(cotangents: Sequence[Element | None]) -> list[Any]:
+    def vjp(cotangents: Sequence[Element | None]) -> list[Any]:
         grads = [scalar(0)] * len(values)
-        of_results: dict[int, dict[int, Scalar]] = defaultdict(dict)  # for each marked call
+        # This gathers the gradients of the results of each call with a backward formula.
+        call_grads: dict[int, dict[int, Scalar]] = defaultdict(dict)
         for numbers, cotangent in zip(program.outputs, cotangents, strict=True):
-            for number, entry in zip(
-                numbers, () if cotangent is None else cotangent.entries, strict=False
-            ):
+            entries = () if cotangent is None else cotangent.entries
+            for number, entry in zip(numbers, entries, strict=False):
                 grads[number] += entry
         for number, (op, args, detail) in steps:
-            if number in of_results:
-                shares = _through_call(detail, [values[i] for i in args], of_results[number])
+            operands = [values[i] for i in args]
+            if number in call_grads:
+                contributions = _custom_vjp(detail, operands, call_grads[number])
             elif not args or grads[number].value == 0:
                 continue
             elif op == "result":
-                of_results[args[1]][detail] = grads[number]
+                call_grads[args[1]][detail] = grads[number]
                 continue
             else:
-                shares = _RULES[op](grads[number], values[number], *[values[i] for i in args])
-            for operand, share in zip(args, shares, strict=False):
-                grads[operand] += share
+                contributions = _RULES[op](grads[number], values[number], *operands)
+            for operand, contribution in zip(args, contributions, strict=False):
+                grads[operand] += contribution
         return _elements(grads, program.input_shapes)
 
     results = (values[number] for numbers in program.outputs for number in numbers)
-    return _elements(results, program.output_shapes), pull
+    return _elements(results, program.output_shapes), vjp
 
 
 def pullback(formula: Callable[..., Element], args: Sequence[Element], grad: Element) -> list[Any]:
-    """The gradient of ``<grad, formula(*args)>`` with respect to each of ``args``."""
+    """Return the gradient of ``<grad, formula(*args)>`` with respect to each of ``args``."""
     return linearise(lambda *inputs: [formula(*inputs)], args)[1]([grad])
 
 
-def _through_call(call: _Call, operands: list[Scalar], grads: dict[int, Scalar]) -> Any:
+def _custom_vjp(call: _CustomCall, operands: list[Scalar], grads: dict[int, Scalar]) -> Any:
+    """Apply a marked call's backward formula to flat lists of entries."""
     entries = iter(operands)
     arguments, results = _elements(entries, call.arguments), _elements(entries, call.results)
     cotangents = _elements((grads.get(i, scalar(0)) for i in range(len(operands))), call.results)

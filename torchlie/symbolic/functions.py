@@ -1,7 +1,7 @@
-"""torch's elementwise functions, for any argument at all, with the derivatives torch gives them.
+"""torch's elementwise functions over their whole domains, with the derivatives that torch uses.
 
-Their steps are named as in torch, after "any_". The groups' formulas have cheaper sin, cos, atan2
-and log of their own, which serve only the arguments that those give them.
+Their steps have torch's names with the prefix "any_". The groups' formulas use the cheaper sin,
+cos, atan2 and log of scalar.py, which are valid only for the arguments that arise there.
 """
 
 import math
@@ -11,6 +11,7 @@ from .scalar import OPERATIONS, Real, Scalar, detach, equal, exp, literal, scala
 
 
 def call(name: str, *args: Real) -> Scalar:
+    """Record a call of the torch function ``name``."""
     return Scalar(f"any_{name}", *map(scalar, args))
 
 
@@ -23,7 +24,7 @@ def _pow_vjp(g: Scalar, result: Scalar, x: Scalar, y: Scalar) -> tuple[Real, Rea
 
 
 def power(x: Scalar, y: Scalar) -> Scalar:
-    """With torch's own short cuts for a constant exponent."""
+    """Raise ``x`` to ``y``, with the special cases that torch has for a constant exponent."""
     exponent = y.detail if y.op == "literal" else math.nan
     if exponent in (0, 1, 2, 3):
         return [literal(1), x, x * x, x * x * x][int(exponent)]
@@ -32,17 +33,25 @@ def power(x: Scalar, y: Scalar) -> Scalar:
     return call("pow", x, y)
 
 
-def _extreme_vjp(g: Scalar, a: Scalar, b: Scalar) -> tuple[Real, Real]:
-    """Of the larger. A tie is shared."""
+def _maximum_vjp(g: Scalar, a: Scalar, b: Scalar) -> tuple[Real, Real]:
+    """Give the gradient to the larger argument, or half to each in a tie."""
     share = where(equal(a, b), g / 2, g)
     return where(a < b, 0, share), where(b < a, 0, share)
 
 
+def _atan2_vjp(g: Scalar, result: Scalar, y: Scalar, x: Scalar) -> tuple[Real, Real]:
+    square = x * x + y * y
+    inverse = where(equal(square, 0), 0, 1 / where(equal(square, 0), 1, square))
+    return g * x * inverse, -(g * y * inverse)
+
+
 def floor(x: Scalar) -> Scalar:
+    """Round down. The result has no gradient."""
     return call("floor", detach(x))
 
 
 def trunc(x: Scalar) -> Scalar:
+    """Round towards zero. The result has no gradient."""
     return where(x < 0, literal(-1) * floor(abs(x)), floor(x))
 
 
@@ -53,7 +62,7 @@ _VJP_RULES: dict[str, Callable[..., tuple[Real, ...]]] = {
     "asin": lambda g, _, x: (g / sqrt(1 - x * x),),
     "acos": lambda g, _, x: (-g / sqrt(1 - x * x),),
     "atan": lambda g, _, x: (g / (1 + x * x),),
-    "atan2": lambda g, _, y, x: _atan2_vjp(g, y, x),
+    "atan2": _atan2_vjp,
     "sinh": lambda g, _, x: (g * call("cosh", x),),
     "cosh": lambda g, _, x: (g * call("sinh", x),),
     "tanh": lambda g, y, x: (g * (1 - y * y),),
@@ -67,17 +76,11 @@ _VJP_RULES: dict[str, Callable[..., tuple[Real, ...]]] = {
     "log1p": lambda g, _, x: (g / (x + 1),),
     "pow": _pow_vjp,
     "hypot": lambda g, y, a, b: (g * (a / y), g * (b / y)),
-    "maximum": lambda g, _, a, b: _extreme_vjp(g, a, b),
-    "minimum": lambda g, _, a, b: _extreme_vjp(g, b, a),
+    "maximum": lambda g, _, a, b: _maximum_vjp(g, a, b),
+    "minimum": lambda g, _, a, b: _maximum_vjp(g, b, a),
     "fmod": lambda g, _, a, b: (g, -g * trunc(a / b)),
     "floor": lambda g, _, x: (0,),
 }
-
-
-def _atan2_vjp(g: Scalar, y: Scalar, x: Scalar) -> tuple[Real, Real]:
-    square = x * x + y * y
-    inverse = where(equal(square, 0), 0, 1 / where(equal(square, 0), 1, square))
-    return g * x * inverse, -(g * y * inverse)
 
 
 NAMES = tuple(_VJP_RULES)

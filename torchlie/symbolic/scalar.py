@@ -1,4 +1,4 @@
-"""The number that formulas compute with: it records each operation, for a back end to run."""
+"""The symbolic number that formulas compute with. It records each operation for a back end."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ _serials = itertools.count()
 
 
 class Scalar:
-    """One node of an expression. Zeros, ones and signs fold away, so sparse matrices are free.
+    """A node of an expression graph: the operation ``op`` applied to ``args``.
 
-    Nothing is ever reassociated: a formula rounds as it is written.
+    Constant zeros, ones and signs are folded, so the zeros of a sparse matrix cost nothing. Nothing
+    is reassociated, so a formula rounds as it is written. ``serial`` keeps the order in which nodes
+    were made.
     """
 
     __slots__ = ("args", "detail", "op", "serial", "value")
@@ -24,8 +26,8 @@ class Scalar:
     ) -> None:
         self.op = op
         self.args = args
-        self.value = value  # of a constant that may fold away
-        self.detail = detail if value is None else value  # what else tells steps apart
+        self.value = value  # Only a constant that may be folded has one.
+        self.detail = detail if value is None else value  # It tells steps of one op apart.
         self.serial = next(_serials)
 
     def __bool__(self) -> bool:
@@ -97,18 +99,32 @@ Real = Scalar | float
 
 
 def scalar(x: Real) -> Scalar:
+    """Turn a Python number into a constant that may be folded, and return a Scalar as it is."""
     return x if isinstance(x, Scalar) else Scalar("constant", value=float(x))
 
 
 def literal(value: float) -> Scalar:
-    """A constant that never folds: a user's 0 times infinity must be NaN, as it is in torch."""
-    if value == 0 and math.copysign(1, value) < 0:  # as a key it would equal 0.0
+    """Make a constant that is never folded, so that a user's 0 × ∞ is NaN, as in torch."""
+    if value == 0 and math.copysign(1, value) < 0:  # As a dict key, -0.0 would equal 0.0.
         return Scalar("mul", literal(0), literal(-1))
     return Scalar("literal", detail=float(value))
 
 
+# Running a program with this table records its steps again. `_primitive` adds the named functions.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "constant": scalar,
+    "literal": literal,
+    "div": operator.truediv,
+    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "abs", "lt", "le")},
+    # These mark a call that has its own backward formula, and its results. See chain_rule.py.
+    "call": lambda detail, *args: Scalar("call", *args, detail=detail),
+    "result": lambda detail, *args: Scalar("result", *args, detail=detail),
+}
+
+
 def _primitive(op: str) -> Callable[..., Scalar]:
-    return lambda *args: Scalar(op, *map(scalar, args))
+    """Register and return the function that records the operation ``op``."""
+    return OPERATIONS.setdefault(op, lambda *args: Scalar(op, *map(scalar, args)))
 
 
 sqrt = _primitive("sqrt")
@@ -119,47 +135,17 @@ exp = _primitive("exp")
 log = _primitive("log")
 equal = _primitive("eq")
 detach = _primitive("detach")
-# A term that only makes up for rounding: it has no derivative, and wider arithmetic drops it.
+# where(condition, a, b) computes and differentiates both a and b, so both must stay finite.
+where = _primitive("where")
+# correction(x) compensates for rounding. It has no derivative, and wider arithmetic drops it.
 correction = _primitive("correction")
-# (value, x, dvalue/dx): the value, with a short cut for the chain rule. Programs do not keep it.
+# with_derivative(y, x, dy_dx) is y, and gives the chain rule its derivative in x.
 with_derivative = _primitive("with_derivative")
 
 
-def where(condition: Scalar, if_true: Real, if_false: Real) -> Scalar:
-    """Both sides are computed and differentiated, so each must be fed inputs it is finite on."""
-    return Scalar("where", condition, scalar(if_true), scalar(if_false))
-
-
 def maximum(first: Real, *others: Real) -> Scalar:
+    """Return the largest argument. In a tie, the first gets the whole gradient."""
     largest = scalar(first)
     for other in others:
         largest = where(largest < other, other, largest)
     return largest
-
-
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "constant": scalar,
-    "literal": literal,
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "neg": operator.neg,
-    "abs": operator.abs,
-    "lt": operator.lt,
-    "le": operator.le,
-    "eq": equal,
-    "where": where,
-    "sqrt": sqrt,
-    "sin": sin,
-    "cos": cos,
-    "atan2": atan2,
-    "exp": exp,
-    "log": log,
-    "detach": detach,
-    "correction": correction,
-    "with_derivative": with_derivative,
-    # A call with a backward formula of its own, and an entry of its results: see chain_rule.py.
-    "call": lambda detail, *args: Scalar("call", *args, detail=detail),
-    "result": lambda detail, *args: Scalar("result", *args, detail=detail),
-}

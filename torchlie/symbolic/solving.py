@@ -1,4 +1,8 @@
-"""Linear algebra on any small matrix, given as a list of rows. Rows are swapped by ``where``."""
+"""Factorisations of small matrices, given as lists of rows, for ``torch.linalg`` inside ``fuse``.
+
+The methods are those of Golub and Van Loan, Matrix Computations, chapters 3 and 4. A program cannot
+branch, so rows are swapped by ``where``.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,19 +11,19 @@ from itertools import combinations
 from .scalar import Real, Scalar, detach, equal, literal, scalar, sqrt, where
 
 Rows = Sequence[Sequence[Real]]
-_LARGEST_EXPANDED = 4
+_MAX_LAPLACE_SIZE = 4
 
 
 def solve(a: Rows, b: Rows) -> tuple[list[list[Scalar]], Scalar]:
-    """``a⁻¹ b``, and the number from 1 of the first pivot that is zero, or 0."""
+    """Return ``a⁻¹ b`` and LAPACK's ``info``: the 1-based index of the first zero pivot, or 0."""
     size = len(a)
-    rows, _ = _eliminated([[*left, *right] for left, right in zip(a, b, strict=True)])
-    info = _first([equal(rows[i][i], 0) for i in range(size)])
+    rows, _ = _gaussian_elimination([[*left, *right] for left, right in zip(a, b, strict=True)])
+    info = _first_true([equal(rows[i][i], 0) for i in range(size)])
     return substitute(rows, [row[size:] for row in rows], upper=True), info
 
 
-def _eliminated(matrix: Rows) -> tuple[list[list[Scalar]], Scalar]:
-    """Made upper triangular with partial pivoting, and the sign of the swaps."""
+def _gaussian_elimination(matrix: Rows) -> tuple[list[list[Scalar]], Scalar]:
+    """Triangularise with partial pivoting. Return the rows and the sign of the permutation."""
     rows, sign = [[*map(scalar, row)] for row in matrix], scalar(1)
     for i in range(len(rows)):
         for j in range(i + 1, len(rows)):
@@ -34,7 +38,7 @@ def _eliminated(matrix: Rows) -> tuple[list[list[Scalar]], Scalar]:
 
 
 def substitute(a: Rows, b: Rows, upper: bool, unit: bool = False) -> list[list[Scalar]]:
-    """``a⁻¹ b``, reading one triangle of ``a``; with ``unit``, not its diagonal."""
+    """Solve the triangular system ``a x = b``. With ``unit``, the diagonal is taken as ones."""
     solved: dict[int, list[Scalar]] = {}
     for i in reversed(range(len(a))) if upper else range(len(a)):
         row = [*map(scalar, b[i])]
@@ -45,12 +49,15 @@ def substitute(a: Rows, b: Rows, upper: bool, unit: bool = False) -> list[list[S
 
 
 def determinant(a: Rows) -> Scalar:
-    """Up to 4×4 it is expanded in minors, which gives a singular matrix its true gradient."""
+    """Return the determinant.
+
+    Up to 4×4 this is the Laplace expansion, which gives a singular matrix its true gradient.
+    """
     size = len(a)
-    if size > _LARGEST_EXPANDED:
-        rows, sign = _eliminated(a)
+    if size > _MAX_LAPLACE_SIZE:
+        rows, sign = _gaussian_elimination(a)
         pivots = [rows[i][i] for i in range(size)]
-        is_singular = _first([equal(pivot, 0) for pivot in pivots[:-1]]) > 0
+        is_singular = _first_true([equal(pivot, 0) for pivot in pivots[:-1]]) > 0
         return where(is_singular, 0, math.prod(pivots, start=sign))
     minors: dict[tuple[int, ...], Scalar] = {(): scalar(1)}
     for count in range(1, size + 1):
@@ -64,7 +71,7 @@ def determinant(a: Rows) -> Scalar:
 
 
 def cholesky(a: Rows) -> tuple[list[list[Scalar]], Scalar]:
-    """The lower factor, and the number from 1 of the first pivot that is not positive, or 0.
+    """Return the lower factor, and the 1-based index of the first non-positive pivot, or 0.
 
     As in torch, only the lower triangle is read, but the gradient is symmetric.
     """
@@ -73,16 +80,17 @@ def cholesky(a: Rows) -> tuple[list[list[Scalar]], Scalar]:
         for j in range(i + 1):
             lower, upper = scalar(a[i][j]), scalar(a[j][i])
             upper = where(abs(upper) < math.inf, upper, 0)
-            entry = (
-                lower if i == j else lower + ((upper - detach(upper)) - (lower - detach(lower))) / 2
-            )
+            entry = lower
+            if i != j:  # This adds zero, but moves half of the gradient to the upper triangle.
+                entry += ((upper - detach(upper)) - (lower - detach(lower))) / 2
             entry -= sum((factor[i][k] * factor[j][k] for k in range(j)), scalar(0))
             factor[i][j] = sqrt(entry) if i == j else entry / factor[j][j]
         failed.append(where(factor[i][i] > 0, 0, 1) > 0)
-    return factor, _first(failed)
+    return factor, _first_true(failed)
 
 
-def _first(conditions: Sequence[Scalar]) -> Scalar:
+def _first_true(conditions: Sequence[Scalar]) -> Scalar:
+    """Return the 1-based index of the first condition that holds, or 0."""
     number = scalar(0)
     for index in reversed(range(len(conditions))):
         number = where(conditions[index], index + 1, number)

@@ -1,4 +1,4 @@
-"""From LLVM IR to a function that Python can call."""
+"""Compiles a kernel's LLVM IR, or takes it from the cache, and makes it callable from Python."""
 
 import ctypes
 import platform
@@ -19,31 +19,38 @@ from ..plan import Launcher
 from . import cache
 from .loops import IS_FORKED, PARALLEL_FOR, ROWS_PER_TASK, build_module
 
-_STACK_BYTES = 2**24 + 2**16  # a size that no user would choose
+_STACK_BYTES = 2**24 + 2**16  # The odd size tells our setting from a user's.
 
 
 class Target(NamedTuple):
+    """The processor that code is generated for, in LLVM's terms."""
+
     triple: str
     cpu: str
     features: str
 
     @property
     def lanes(self) -> int:
-        """Poses per step of the loop."""
+        """The number of float64 values, and so of poses, in one vector register."""
         return 8 if "+avx512f" in self.features else 4 if "+avx" in self.features else 2
 
     def machine(self) -> Any:
+        """Create LLVM's code generator for this processor."""
         return llvm.Target.from_triple(self.triple).create_target_machine(
             cpu=self.cpu, features=self.features, opt=2, jit=True
         )
 
 
+def _address(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
 def _find_parallel_for() -> int:
-    """The address of ``torch_parallel_for`` in torch's stable C interface (2.10 on), or 0."""
+    """Find ``torch_parallel_for`` in torch's stable C interface (2.10 on), or return 0."""
     names = {"Darwin": "libtorch_cpu.dylib", "Windows": "torch_cpu.dll"}
     library = Path(torch.__file__).parent / "lib" / names.get(platform.system(), "libtorch_cpu.so")
     try:
-        return ctypes.cast(ctypes.CDLL(str(library)).torch_parallel_for, ctypes.c_void_p).value or 0
+        return _address(ctypes.CDLL(str(library)).torch_parallel_for)
     except (OSError, AttributeError):
         return 0
 
@@ -53,10 +60,8 @@ llvm.initialize_native_asmprinter()
 if llvm.llvm_version_info < (20,):
     llvm.initialize()
 llvm.check_jit_execution()
-if platform.system() == "Windows":  # where a frame of over a page calls this
-    llvm.add_symbol(
-        "__chkstk", ctypes.cast(ctypes.CDLL("ntdll")["__chkstk"], ctypes.c_void_p).value
-    )
+if platform.system() == "Windows":  # There, a stack frame larger than a page calls this.
+    llvm.add_symbol("__chkstk", _address(ctypes.CDLL("ntdll")["__chkstk"]))
 
 target = Target(
     llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
@@ -79,6 +84,7 @@ _COMPILER_VERSION = _compiler_version()
 
 
 def parse(variant: Variant, target: Target) -> Any:
+    """Build a kernel's IR, and parse it into an LLVM module."""
     ir = build_module(variant, target.lanes, bool(_parallel_for))
     ir.triple = target.triple
     # A context of its own keeps the module clear of other users of llvmlite, such as Numba.
@@ -86,25 +92,26 @@ def parse(variant: Variant, target: Target) -> Any:
 
 
 def can_compile_now(device: torch.device) -> bool:
+    """Return True, since nothing on the CPU forbids compiling."""
     return True
 
 
 def specialised(variant: Variant, inner: int) -> Variant:
-    """One kernel serves any number of inner rows."""
+    """Return the variant as it is, since one kernel serves any number of inner rows."""
     return variant
 
 
 def _on_a_deep_stack(work: Callable[[], bytes]) -> bytes:
-    """LLVM recurses along a formula, and a user's thread may have as little as 128 KiB."""
+    """Run ``work`` on a large stack. LLVM recurses, and a user's thread may have only 128 KiB."""
     if threading.current_thread() is threading.main_thread():
         return work()
     before = threading.stack_size(_STACK_BYTES)
     try:
         future = run_in_thread(work, "torchlie.llvm")
-    except RuntimeError:  # Python is shutting down
+    except RuntimeError:  # Python is shutting down.
         return work()
     finally:
-        if before != _STACK_BYTES:  # else another compiling thread will put the user's back
+        if before != _STACK_BYTES:  # Otherwise another compiling thread will restore it.
             threading.stack_size(before)
     return future.result()
 
@@ -118,6 +125,7 @@ def _cache_key(variant: Variant) -> str:
 
 
 def compile_kernel(variant: Variant, device: torch.device) -> Launcher:
+    """Compile a kernel for this processor, or load it from the cache on disk."""
     machine = target.machine()
 
     def build() -> bytes:
@@ -132,5 +140,5 @@ def compile_kernel(variant: Variant, device: torch.device) -> Launcher:
     operands = len(variant.shared_inputs) + len(variant.summed_outputs)
     signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * (2 + operands))
     start: Any = signature(engine.get_function_address("start"))
-    start.engine = engine  # owns the machine code
+    start.engine = engine  # The engine owns the machine code.
     return Launcher(start, ROWS_PER_TASK, takes_addresses=True)

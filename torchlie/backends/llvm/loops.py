@@ -17,20 +17,20 @@ from .workspace import Workspace, allocated
 
 PARALLEL_FOR, IS_FORKED = "torchlie_parallel_for", "torchlie_is_forked"
 ROWS_PER_TASK = 1024
-_ROWS_WORTH_A_THREAD = 2048
-_ROWS_AHEAD = 128
-_LINE_BYTES = 64
-# Entries of an element: a larger one is moved in tiles, and not prefetched.
-_MOST_AT_ONCE = 56
-# Entries of shared inputs: more would not stay in registers.
-_MOST_HOISTED = 24
+_MIN_ROWS_PER_THREAD = 2048
+_PREFETCH_ROWS = 128
+_CACHE_LINE_BYTES = 64
+# An element with more entries is moved in tiles, and is not prefetched.
+_MAX_UNTILED_ENTRIES = 56
+# Shared inputs are loaded outside the loop, unless they have too many entries to stay in registers.
+_MAX_HOISTED_ENTRIES = 24
 
 _TASKS = ir.FunctionType(ir.VoidType(), [INT64, INT64, INT64.as_pointer()])
 _PARALLEL_FOR = ir.FunctionType(INT32, [INT64] * 3 + [_TASKS.as_pointer(), INT64.as_pointer()])
 
 
 def build_module(variant: Variant, lanes: int, has_threads: bool) -> ir.Module:
-    """A module that exports ``start(outer, inner, *input addresses, *output addresses)``.
+    """Build a module that exports ``start(outer, inner, *input addresses, *output addresses)``.
 
     With ``has_threads`` it refers to the symbols ``PARALLEL_FOR`` and ``IS_FORKED``. Their
     addresses are filled in when the code is loaded, so another process can load it too.
@@ -42,13 +42,13 @@ def build_module(variant: Variant, lanes: int, has_threads: bool) -> ir.Module:
     start.attributes.add("nounwind")
     b = ir.IRBuilder(start.append_basic_block())
     outer, *arguments = start.args
-    context = b.alloca(INT64, 1 + len(arguments))  # first, whether memory ran out
+    context = b.alloca(INT64, 1 + len(arguments))  # The first slot says if memory ran out.
     for index, argument in enumerate([INT64(0), *arguments]):
         b.store(argument, b.gep(context, [INT64(index)]))
     inner = arguments[0]
     count = b.mul(outer, _tasks_per_outer(b, inner))
     if has_threads:
-        grain = b.udiv(INT64(_ROWS_WORTH_A_THREAD), _minimum(b, inner, INT64(ROWS_PER_TASK)))
+        grain = b.udiv(INT64(_MIN_ROWS_PER_THREAD), _minimum(b, inner, INT64(ROWS_PER_TASK)))
         forked = b.load(ir.GlobalVariable(module, INT64, IS_FORKED))
         is_original = b.icmp_signed("==", forked, INT64(0))
         with b.if_then(b.and_(b.icmp_signed(">", count, grain), is_original)):
@@ -62,7 +62,7 @@ def build_module(variant: Variant, lanes: int, has_threads: bool) -> ir.Module:
 
 
 def _build_tasks(module: ir.Module, variant: Variant, lanes: int) -> ir.Function:
-    """``tasks(begin, end, context)``, which each thread calls once."""
+    """Build the function ``tasks(begin, end, context)``, which each thread calls once."""
     work = ir.Function(module, ir.FunctionType(ir.VoidType(), [*_TASKS.args, BYTES]), "work")
     work.args[-1].add_attribute("noalias")
     task_loop = _TaskLoop(work, variant, lanes)
@@ -85,10 +85,10 @@ def _minimum(b: ir.IRBuilder, x: Any, y: Any) -> Any:
 
 class _Operand(NamedTuple):
     base: Any
-    numbers: Sequence[int]  # of its entries in the program
+    numbers: Sequence[int]  # These number its entries in the program.
     shared: bool
     cycled: bool
-    # Where the workspace holds a block's worth of elements, or for a shared one its sums.
+    # At this offset the workspace holds one block of its elements, or its sums if it is shared.
     scratch: int
 
     @property
@@ -97,7 +97,7 @@ class _Operand(NamedTuple):
 
 
 class _TaskLoop:
-    """``work(begin, end, context, workspace)``, a block of a few vectors at a time.
+    """Builds ``work(begin, end, context, workspace)``, which takes a block of vectors at a time.
 
     A last, partial block goes through scratch space, so the same instructions compute every row
     and none touches memory past the end.
@@ -107,7 +107,7 @@ class _TaskLoop:
         self.b = b = ir.IRBuilder(function.append_basic_block())
         self.lanes = Lanes(b, lanes, variant.dtype)
         self.block_rows = VECTORS_PER_BLOCK * lanes
-        self.program = arithmetic_program(*variant[:3], torch.float64)
+        self.program = arithmetic_program(variant, torch.float64)
         self.begin, self.end, context, base = function.args
         self.workspace = Workspace(b, base)
         shapes = self.program.input_shapes + self.program.output_shapes
@@ -127,9 +127,8 @@ class _TaskLoop:
         lanes = self.lanes
         entry_bytes = lanes.vector_bytes if shared else self.block_rows * lanes.itemsize
         base = self.b.inttoptr(address, lanes.stored.as_pointer())
-        return _Operand(
-            base, numbers, shared, cycled, self.workspace.reserve(len(numbers) * entry_bytes)
-        )
+        scratch = self.workspace.reserve(len(numbers) * entry_bytes)
+        return _Operand(base, numbers, shared, cycled, scratch)
 
     def build(self) -> None:
         b, lanes = self.b, self.lanes
@@ -154,25 +153,20 @@ class _TaskLoop:
 
     def _shared_loads(self, outer: Any) -> list[Load]:
         b, lanes = self.b, self.lanes
-        elements = [
-            (operand, self._at(operand, outer)) for operand in self.inputs if operand.shared
-        ]
-        is_hoisted = sum(operand.size for operand, _ in elements) <= _MOST_HOISTED
+        elements = [(o, self._at(o, outer)) for o in self.inputs if o.shared]
+        is_hoisted = sum(operand.size for operand, _ in elements) <= _MAX_HOISTED_ENTRIES
 
-        def read(element: Any, entry: int, hoisted: Any, vector: Any) -> list[Any]:
-            return hoisted or [lanes.load_shared(b.gep(element, [INT64(entry)]))]
+        def load(number: int, element: Any, entry: int) -> Load:
+            def read(vector: Any) -> list[Any]:
+                return [lanes.load_shared(b.gep(element, [INT64(entry)]))]
 
-        return [
-            Load(
-                [number],
-                partial(read, element, k, is_hoisted and read(element, k, None, None)),
-                True,
-            )
-            for operand, element in elements
-            for k, number in enumerate(operand.numbers)
-        ]
+            hoisted = read(None) if is_hoisted else []
+            return Load([number], lambda vector: hoisted or read(vector), is_cheap=True)
+
+        return [load(n, element, k) for o, element in elements for k, n in enumerate(o.numbers)]
 
     def _block(self, row: Any, column: Any, rows: Any, shared: list[Load]) -> None:
+        """Emit the formula for one block of ``rows`` rows, with its loads and stores."""
         b, lanes = self.b, self.lanes
         vectors = b.udiv(b.add(rows, INT64(lanes.count - 1)), INT64(lanes.count))
         padded_rows = b.mul(vectors, INT64(lanes.count))
@@ -187,23 +181,8 @@ class _TaskLoop:
         for operand, memory in outputs:
             stores += self._stores(operand, b.select(is_partial, self._scratch(operand), memory))
         for operand in (o for o in self.outputs if o.shared):
-            stores += self._additions(operand, rows)
-        lines = [
-            (operand, memory, offset)
-            for operand, memory in inputs + outputs
-            if operand.size <= _MOST_AT_ONCE and not operand.cycled
-            for offset in range(0, lanes.count * operand.size, _LINE_BYTES // lanes.itemsize)
-        ]
-
-        def prefetch(vector: Any, share: slice) -> None:
-            starts: dict[int, Any] = {}
-            for operand, memory, offset in lines[share]:
-                if id(operand) not in starts:
-                    starts[id(operand)] = self._place(operand, memory, vector)
-                self._prefetch(
-                    b.gep(starts[id(operand)], [INT64(_ROWS_AHEAD * operand.size + offset)])
-                )
-
+            stores += self._accumulations(operand, rows)
+        prefetch = partial(self._prefetch_lines, inputs + outputs)
         with b.if_then(is_partial, likely=False):
             for operand, memory in inputs:
                 # Leftover bits could be subnormal numbers, which are slow.
@@ -215,16 +194,12 @@ class _TaskLoop:
                 self._fill(operand, memory, self._scratch(operand), rows)
 
     def _loads(self, operand: _Operand, block: Any) -> list[Load]:
-        lanes, size = self.lanes, operand.size
-        if size <= _MOST_AT_ONCE:
-            return [
-                Load(
-                    operand.numbers, lambda v: lanes.load_rows(self._place(operand, block, v), size)
-                )
-            ]
+        lanes, size, place = self.lanes, operand.size, partial(self._place, operand, block)
+        if size <= _MAX_UNTILED_ENTRIES:
+            return [Load(operand.numbers, lambda vector: lanes.load_rows(place(vector), size))]
 
         def read(start: int, overlap: int, vector: Any) -> list[Any]:
-            return lanes.load_tile(self._place(operand, block, vector, start), size)[overlap:]
+            return lanes.load_tile(place(vector, start), size)[overlap:]
 
         return [
             Load(operand.numbers[new : new + lanes.count], partial(read, start, new - start))
@@ -232,26 +207,23 @@ class _TaskLoop:
         ]
 
     def _stores(self, operand: _Operand, block: Any) -> list[Store]:
-        lanes, size = self.lanes, operand.size
+        lanes, size, place = self.lanes, operand.size, partial(self._place, operand, block)
+        if size <= _MAX_UNTILED_ENTRIES:
+            return [Store(operand.numbers, lambda vector, x: lanes.store_rows(place(vector), x))]
 
-        def write(start: int | None, vector: Any, entries: list[Any]) -> None:
-            place = self._place(operand, block, vector, start or 0)
-            lanes.store_rows(place, entries) if start is None else lanes.store_tile(
-                place, size, entries
-            )
+        def write(start: int, vector: Any, entries: list[Any]) -> None:
+            lanes.store_tile(place(vector, start), size, entries)
 
-        if size <= _MOST_AT_ONCE:
-            return [Store(operand.numbers, partial(write, None))]
         starts = (start for _, start in self._tiles(size))
         return [Store(operand.numbers[s : s + lanes.count], partial(write, s)) for s in starts]
 
     def _tiles(self, size: int) -> list[tuple[int, int]]:
-        """The first new entry of each, and its start: the last overlaps the one before."""
-        return [
-            (new, min(new, size - self.lanes.count)) for new in range(0, size, self.lanes.count)
-        ]
+        """List each tile's first new entry and its start. The last may overlap the one before."""
+        width = self.lanes.count
+        return [(new, min(new, size - width)) for new in range(0, size, width)]
 
-    def _additions(self, operand: _Operand, rows: Any) -> list[Store]:
+    def _accumulations(self, operand: _Operand, rows: Any) -> list[Store]:
+        """Add a summed output to its running totals, leaving out the lanes beyond ``rows``."""
         b, lanes = self.b, self.lanes
         masks: dict[Any, Any] = {}
 
@@ -278,11 +250,23 @@ class _TaskLoop:
     def _sum(self, operand: _Operand, entry: Any) -> Any:
         return self.b.gep(self.workspace.at(operand.scratch, self.lanes.vector), [entry])
 
-    def _prefetch(self, pointer: Any) -> None:
-        """A hint to the cache: it reads nothing and cannot fault, whatever the address."""
+    def _prefetch_lines(self, blocks: list[tuple[_Operand, Any]], vector: Any, part: slice) -> None:
+        """Prefetch a part of the cache lines that a later block will use. This cannot fault."""
+        b, lanes = self.b, self.lanes
+        lines = [
+            (operand, memory, offset)
+            for operand, memory in blocks
+            if operand.size <= _MAX_UNTILED_ENTRIES and not operand.cycled
+            for offset in range(0, lanes.count * operand.size, _CACHE_LINE_BYTES // lanes.itemsize)
+        ]
         signature = ir.FunctionType(ir.VoidType(), [BYTES, INT32, INT32, INT32])
-        function = self.b.module.declare_intrinsic("llvm.prefetch", [BYTES], signature)
-        self.b.call(function, [self.b.bitcast(pointer, BYTES), INT32(0), INT32(3), INT32(1)])
+        starts: dict[int, Any] = {}
+        for operand, memory, offset in lines[part]:
+            if id(operand) not in starts:
+                starts[id(operand)] = self._place(operand, memory, vector)
+            ahead = b.gep(starts[id(operand)], [INT64(_PREFETCH_ROWS * operand.size + offset)])
+            function = b.module.declare_intrinsic("llvm.prefetch", [BYTES], signature)
+            b.call(function, [b.bitcast(ahead, BYTES), INT32(0), INT32(3), INT32(1)])
 
     def _fill(self, operand: _Operand, target: Any, source: Any | None, rows: Any) -> None:
         """Copy rows from ``source``, or without one clear them."""

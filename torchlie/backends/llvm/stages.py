@@ -18,16 +18,16 @@ from .workspace import Workspace
 
 VECTORS_PER_BLOCK = 8
 _STEPS_PER_STAGE = 56
-# In a stage. Many more would not stay in registers, and the frame would grow with the formula.
-_MOST_ENTRIES_MOVED = 64
+# If a stage moved many more, they would not stay in registers, and its stack frame would grow.
+_MAX_ENTRIES_MOVED = 64
 
 
 class Load(NamedTuple):
-    """Entries of an input that are read together: ``run(vector)`` gives them."""
+    """Entries of an input that are read together. ``run(vector)`` returns them."""
 
     numbers: Sequence[int]
     run: Callable[[Any], list[Any]]
-    is_cheap: bool = False  # to repeat in each stage
+    is_cheap: bool = False  # A cheap load is repeated in each stage that needs it.
 
 
 class Store(NamedTuple):
@@ -40,7 +40,7 @@ class Store(NamedTuple):
 class _Step(NamedTuple):
     number: int
     op: str
-    numbers: Sequence[int]  # of its operands
+    numbers: Sequence[int]  # These are the numbers of its operands.
 
 
 _Stage = list[Load | Store | _Step]
@@ -48,7 +48,7 @@ _Stage = list[Load | Store | _Step]
 
 @contextmanager
 def loop(b: ir.IRBuilder, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
-    """For a range that is not empty."""
+    """Emit a do-while loop around the body, and yield its index. The range must not be empty."""
     before, body = b.block, b.append_basic_block()
     b.branch(body)
     b.position_at_end(body)
@@ -70,7 +70,7 @@ def run_in_stages(
     stores: list[Store],
     prefetch: Callable[[Any, slice], None],
 ) -> None:
-    """For each vector index below ``vectors``: the loads, the program and the stores.
+    """Emit the loads, the program and the stores for each vector index below ``vectors``.
 
     Each stage also does a share of the prefetching, which keeps memory busy throughout.
     """
@@ -85,7 +85,7 @@ def run_in_stages(
         if not isinstance(item, Load)
         for i in item.numbers
     }
-    waiting = _Waiting(lanes, workspace)
+    spills = _SpillSlots(lanes, workspace)
     for k, stage in enumerate(stages):
         with loop(b, INT64(0), vectors) as vector:
             prefetch(vector, slice(k, None, len(stages)))
@@ -97,22 +97,21 @@ def run_in_stages(
                     continue
                 for i in item.numbers:
                     if i not in made and i not in fetched and i not in constants:
-                        fetched[i] = (
-                            cheap[i].run(vector)[0] if i in cheap else waiting.get(i, vector)
-                        )
+                        load = cheap.get(i)
+                        fetched[i] = load.run(vector)[0] if load else spills.get(i, vector)
                 operands = [made.get(i) or fetched.get(i) or constants[i] for i in item.numbers]
                 if isinstance(item, Store):
                     item.run(vector, operands)
                 else:
                     made[item.number] = operations[item.op](*operands)
-            waiting.release([i for i in fetched if last_stage[i] == k and i not in cheap])
+            spills.release([i for i in fetched if last_stage[i] == k and i not in cheap])
             for i, value in made.items():
                 if last_stage.get(i, k) > k:
-                    waiting.put(i, value, vector)
+                    spills.put(i, value, vector)
 
 
 def _stages(program: Program, loads: list[Load], stores: list[Store]) -> list[_Stage]:
-    """Entries are loaded just before their first use, and stored once they are complete."""
+    """Cut a program into stages, loading entries at first use and storing them when complete."""
     steps = [_Step(i, step.op, step.args) for i, step in program.numbered_steps() if step.args]
     unread = {i: load for load in loads for i in load.numbers}
     computed = {step.number for step in steps}
@@ -127,7 +126,7 @@ def _stages(program: Program, loads: list[Load], stores: list[Store]) -> list[_S
     stages: list[_Stage] = [[]]
     counted = moved = 0
     for item in order:
-        if moved >= _MOST_ENTRIES_MOVED or (counted >= length and isinstance(item, _Step)):
+        if moved >= _MAX_ENTRIES_MOVED or (counted >= length and isinstance(item, _Step)):
             stages.append([])
             counted = moved = 0
         for i in item.numbers:
@@ -140,14 +139,14 @@ def _stages(program: Program, loads: list[Load], stores: list[Store]) -> list[_S
     return stages
 
 
-class _Waiting:
+class _SpillSlots:
     """Slots for values between stages, reused so that they stay in the nearest cache."""
 
     def __init__(self, lanes: Lanes, workspace: Workspace) -> None:
         self.b, self.lanes, self.workspace = lanes.builder, lanes, workspace
-        self.slots: dict[int, tuple[int, ir.Type]] = {}  # the offset and type of each value
+        self.slots: dict[int, tuple[int, ir.Type]] = {}  # Each has an offset and a type.
         self.free: list[int] = []
-        self.row: tuple[Any, Any] = (None, None)  # the latest vector, and where its slots start
+        self.row: tuple[Any, Any] = (None, None)  # This is the last vector and its first slot.
 
     def get(self, number: int, vector: Any) -> Any:
         return self.b.load(self._place(number, vector))
@@ -162,7 +161,7 @@ class _Waiting:
         self.free += [self.slots.pop(i)[0] for i in numbers]
 
     def _place(self, number: int, vector: Any) -> Any:
-        # One stride for all types, or a slot's new value would overwrite old ones yet to be read.
+        # All types share one stride, or a slot's new value could overwrite unread old ones.
         if self.row[0] is not vector:
             self.row = (vector, self.b.gep(self.workspace.at(0, self.lanes.vector), [vector]))
         offset, kind = self.slots[number]

@@ -1,4 +1,4 @@
-"""A kernel's scratch memory, which a long formula has too much of for a thread's stack."""
+"""A kernel's scratch memory, which is on the heap if it is too large for a thread's stack."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,29 +8,31 @@ from llvmlite import ir
 
 from .lanes import BYTE, BYTES, INT64
 
-_MOST_ON_STACK = 16 * 1024
+_MAX_STACK_BYTES = 16 * 1024
 _ALIGNMENT = 64
 
 
 class Workspace:
-    """Hands out places in the memory at ``base``, and counts how much that must be."""
+    """A bump allocator for the memory at ``base``. Its ``size`` is how much that must hold."""
 
     def __init__(self, builder: ir.IRBuilder, base: Any) -> None:
         self.b, self.base, self.size = builder, base, 0
 
     def reserve(self, size: int) -> int:
+        """Set aside ``size`` aligned bytes, and return their offset."""
         offset = self.size
         self.size += -(-size // _ALIGNMENT) * _ALIGNMENT
         return offset
 
     def at(self, offset: int, kind: ir.Type) -> Any:
+        """Return a pointer of type ``kind`` to the memory at ``offset``."""
         return self.b.bitcast(self.b.gep(self.base, [INT64(offset)]), kind.as_pointer())
 
 
 @contextmanager
 def allocated(b: ir.IRBuilder, size: int, failed: Any) -> Iterator[Any]:
-    """``size`` aligned bytes for the body. If there are none, ``failed`` is set in its place."""
-    if size <= _MOST_ON_STACK:
+    """Yield ``size`` aligned bytes to the body. If malloc fails, skip it and set ``failed``."""
+    if size <= _MAX_STACK_BYTES:
         memory = b.alloca(BYTE, size)
         memory.align = _ALIGNMENT
         yield memory
