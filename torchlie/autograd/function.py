@@ -12,7 +12,8 @@ from .._utils.checks import Argument
 from ..backends.kernel import Kernel
 from ..backends.selection import preference
 from ..symbolic.linalg import Element, Shape
-from .operation import OPERATIONS, Operation
+from .operation import Operation
+from .registry import OPERATIONS
 
 
 def define(

@@ -16,13 +16,15 @@ from torch import Tensor, is_grad_enabled
 from torch.compiler import is_dynamo_compiling, is_exporting
 
 from .._utils.checks import Argument
-from ..backends.dispatch import run
+from ..backends.dispatch import PLAIN_TYPES, run
 from ..backends.kernel import Kernel
 from ..backends.selection import backend_for, preference, use_backend
 from ..backends.tensors import evaluate
 from ..backends.torch_internals import (
+    TRACING_TENSOR_TYPES,
     bare_apply,
     is_batched_gradient,
+    is_checkpointing_selectively,
     is_intercepting,
     is_only_vmap_or_grad,
     is_transforming,
@@ -30,9 +32,7 @@ from ..backends.torch_internals import (
 )
 from ..symbolic.chain_rule import Backward, linearise
 from ..symbolic.linalg import Element, Shape
-
-# Graphs made by a compiler refer to operations by name, so these live for good.
-OPERATIONS: dict[str, Operation] = {}
+from .registry import OPERATIONS
 
 # What to call in place of an operation, as while the body of a fused function is recorded.
 recorder: ContextVar[Any] = ContextVar("recorder", default=None)
@@ -64,6 +64,11 @@ class Operation:
 
     def __call__(self, *tensors: Tensor) -> Any:
         return self.call(tensors)
+
+    def outputs(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Call the operation, and return a sequence even if there is only one result."""
+        results = self.call(tensors)
+        return results if isinstance(results, tuple) else (results,)
 
     def call(self, tensors: Sequence[Tensor]) -> Any:
         """For hot paths: Python calls a method faster than an object."""
@@ -115,10 +120,22 @@ class Operation:
     def run(self, tensors: Sequence[Tensor], preferred: str) -> list[Tensor]:
         """The outputs, unknown to autograd."""
         if is_intercepting():
-            from .custom_op import run_recorded
-
-            return run_recorded(self, tensors, preferred)
+            return self._run_intercepted(tensors, preferred)
         return run(self.kernel, tensors, preferred)
+
+    def _run_intercepted(self, tensors: Sequence[Tensor], preferred: str) -> list[Tensor]:
+        """Show a dispatch mode the kernel as one operator, or else as tensor operations."""
+        from . import custom_op
+
+        self.kernel.check(tensors)
+        is_ordinary = all(type(t) in PLAIN_TYPES + TRACING_TENSOR_TYPES for t in tensors)
+        is_fused = backend_for(tensors[0].device, preferred) != "torch"
+        # A checkpoint must meet the same operators again, whichever back end is preferred by then.
+        if is_ordinary and (is_fused or is_checkpointing_selectively()) and not is_exporting():
+            OPERATIONS[self.name] = self
+            return custom_op.kernel(list(tensors), self.name, preferred)
+        # A Function must not return a view, and a recorded detach would cut off the gradient.
+        return [result.clone() for result in evaluate(self.kernel, tensors)]
 
     def forward_pass(self, ctx: Any, *tensors: Tensor) -> Any:
         ctx.backend = preferred = preference.name
@@ -158,7 +175,7 @@ class Operation:
         if not is_fused or (not is_transforming() and any(map(is_batched_gradient, tensors))):
             return evaluate(self.kernel, tensors)
         with use_backend(preferred):
-            return unpacked(self(*tensors))
+            return self.outputs(tensors)
 
     def gradient(self, wanted: Flags, given: Flags = _ONE) -> Operation:
         """From the saved tensors and the ``given`` results' gradients to the ``wanted`` inputs'."""
@@ -172,17 +189,14 @@ class Operation:
         inputs = tuple(i for i in range(count) if wanted[i])
 
         def formula(*args: Element) -> list[Element]:
-            arguments, results, cotangents = (
-                args[:count],
-                args[count : -len(grads)],
-                args[-len(grads) :],
-            )
+            arguments, results = args[:count], args[count : -len(grads)]
+            cotangents = args[-len(grads) :]
             if self.backward is not None:
                 found = self.backward(arguments, results, cotangents)
             else:
                 remaining = iter(cotangents)
-                pull = linearise(kernel.formula, arguments)[1]
-                found = pull([next(remaining) if is_given else None for is_given in given])
+                vjp = linearise(kernel.formula, arguments)[1]
+                found = vjp([next(remaining) if is_given else None for is_given in given])
             return [found[i] for i in inputs]
 
         flags = ("".join(str(int(flag)) for flag in each) for each in (wanted, given))
@@ -195,7 +209,3 @@ class Operation:
 
 def packed(results: Sequence[Tensor]) -> Any:
     return results[0] if len(results) == 1 else tuple(results)
-
-
-def unpacked(results: Any) -> Sequence[Tensor]:
-    return results if isinstance(results, tuple) else (results,)

@@ -1,19 +1,21 @@
 """An operation under ``vmap``, ``grad`` and ``jacrev``. Imported on first need."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ..backends.selection import preference
-from .operation import Operation, unpacked
+
+if TYPE_CHECKING:
+    from .operation import Operation
 
 
 class Transformable(torch.autograd.Function):
     """In the style that torch.func asks for, which costs too much to be the only one."""
 
     @staticmethod
-    def forward(operation: Operation, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(operation: "Operation", *tensors: Tensor) -> tuple[Tensor, ...]:
         return tuple(operation.run(tensors, preference.name))
 
     @staticmethod
@@ -29,7 +31,7 @@ class Transformable(torch.autograd.Function):
         return None, *ctx.operation.gradients(wanted, ctx.saved_tensors, grads, ctx.backend)
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], operation: Operation, *tensors: Tensor) -> Any:
+    def vmap(info: Any, in_dims: tuple[Any, ...], operation: "Operation", *tensors: Tensor) -> Any:
         """The mapped axis becomes the first batch axis."""
         kernel = operation.kernel
         leading = [
@@ -48,6 +50,6 @@ class Transformable(torch.autograd.Function):
             aligned[i] = aligned[i].expand(info.batch_size, *aligned[i].shape[1:])
         results = [
             result.flatten(0, max(ranks) - ranks[r]) if isinstance(r, int) else result
-            for result, r in zip(unpacked(operation(*aligned)), kernel.reductions, strict=True)
+            for result, r in zip(operation.outputs(aligned), kernel.reductions, strict=True)
         ]
         return tuple(results), (0,) * len(results)

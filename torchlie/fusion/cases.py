@@ -9,7 +9,7 @@ import numpy as np
 
 from ..symbolic.scalar import Scalar
 
-_MOST_CASES = 4096
+_MAX_CASES = 4096
 _COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal}
 # These are exact on small integers, in any precision.
 _EXACT: dict[str, Any] = _COMPARISONS | {
@@ -66,7 +66,7 @@ class Cases:
         variables = [node for node in nodes if node in self._variables]
         keys = self.identity(variables)  # A comparison that is made twice is one variable.
         lengths = {key: self._variables[each] for key, each in zip(keys, variables, strict=True)}
-        if math.prod(lengths.values()) > _MOST_CASES:
+        if math.prod(lengths.values()) > _MAX_CASES:
             return None
         grid = np.array([*product(*map(range, lengths.values()))], float)
         columns = dict(zip(lengths, grid.T, strict=True))

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor, UntypedStorage
 
 from .aliases import STALE
+from .arguments import OperatorCall, mapped, tensors_in
 from .traced import Recorded
 
 if TYPE_CHECKING:
@@ -54,10 +55,20 @@ class Constants:
             self._made.setdefault(storage, {}).setdefault(id(tensor), (tensor, tensor))
         return tensor
 
-    def note_view(self, source: Tensor, view: Tensor) -> Tensor:
-        if (tensors := self._made.get(view.untyped_storage())) is not None:
-            tensors[id(view)] = view, self._base(source)
-        return view
+    def evaluate(self, call: OperatorCall) -> Any:
+        """Fold an operator whose arguments are all constants, by running it on their values."""
+        results = call.run_on(self._recorder.value)
+        return mapped(lambda x: self.note(x.zero_() if "empty" in call.name else x), results)
+
+    def view(self, call: OperatorCall) -> Any:
+        """Take views of a constant, and note whose views they are."""
+        views = call.func(*call.args, **call.kwargs)
+        if call.name == "detach":
+            return self.note(views)
+        for view in tensors_in([views]):
+            if (tensors := self._made.get(view.untyped_storage())) is not None:
+                tensors[id(view)] = view, self._base(call.args[0])
+        return views
 
     def _base(self, tensor: Tensor) -> Tensor:
         return self._made[tensor.untyped_storage()].get(id(tensor), (tensor, tensor))[1]
@@ -164,12 +175,14 @@ def _memoised_tensors() -> Iterator[Tensor]:
             # An unbounded cache keeps its results in a dict, and a bounded one holds them itself.
             held = [x for x in gc.get_referents(each) if x is not vars(each)]
             keys = {id(key) for x in held if type(x) is dict for key in x}
-            yield from _tensors_in([x for x in held if id(x) not in keys])
+            yield from _tensors_held_by([x for x in held if id(x) not in keys])
 
 
-def _tensors_in(values: Any, depth: int = 3) -> Iterator[Tensor]:
+def _tensors_held_by(values: Any, depth: int = 3) -> Iterator[Tensor]:
     for value in values:
         if type(value) is Tensor and value.layout == torch.strided:
             yield value
         elif depth and issubclass(type(value), tuple | list | dict):
-            yield from _tensors_in(value.values() if isinstance(value, dict) else value, depth - 1)
+            yield from _tensors_held_by(
+                value.values() if isinstance(value, dict) else value, depth - 1
+            )

@@ -8,11 +8,11 @@ import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
-from weakref import WeakValueDictionary
 
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
+from ..autograd.registry import FUNCTIONS
 from ..backends.selection import preference
 from . import declarations
 from .declarations import Declaration
@@ -20,13 +20,11 @@ from .declarations import Declaration
 if TYPE_CHECKING:
     from .version import Form, Reduced, Version
 
-# Compiled code refers to a function by its key.
-FUNCTIONS: WeakValueDictionary[int, FusedFunction] = WeakValueDictionary()
 _keys = itertools.count()
 
-_MOST_VERSIONS = 128
-_MOST_REMEMBERED_CALLS = 256
-_RECORDINGS_WORTH_A_WARNING = 16
+_MAX_VERSIONS = 128
+_MAX_CACHED_CALLS = 256
+_RECORDINGS_BEFORE_WARNING = 16
 
 
 def fuse(*elements: Declaration) -> Callable[[Callable[..., Any]], FusedFunction]:
@@ -133,12 +131,11 @@ class FusedFunction:
             arguments, constants = self._bound(arguments, constants)
         if not is_dynamo_compiling():
             return self._run(form, arguments, constants)
-        from ..autograd import dynamo
+        from ..autograd.dynamo import is_in_forward_mode
+        from .dynamo import call_fused, request, specialised
 
-        index = dynamo.request(
-            self._key, form, tuple(constants), *map(dynamo.fixed, constants.values())
-        )
-        return dynamo.call_fused(index, preference.name, dynamo.is_in_forward_mode(), *arguments)
+        index = request(self._key, form, tuple(constants), *map(specialised, constants.values()))
+        return call_fused(index, preference.name, is_in_forward_mode(), *arguments)
 
     def _bound(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, Any]:
         """With tensors that were named, or have a default, in their places, and constants named."""
@@ -172,7 +169,7 @@ class FusedFunction:
         if version is None or version.is_outdated():
             version = self._version(form, arguments, constants)
             if key is not None:
-                _remember(self._calls, key, version, _MOST_REMEMBERED_CALLS)
+                _store_bounded(self._calls, key, version, _MAX_CACHED_CALLS)
         return version(arguments)
 
     def _version(
@@ -190,7 +187,7 @@ class FusedFunction:
         if version is None or version.is_outdated():
             self._count_recording(layout)
             version = Version.record(self._label, self._body, layout, constants)
-            if _remember(self._versions, key, version, _MOST_VERSIONS):
+            if _store_bounded(self._versions, key, version, _MAX_VERSIONS):
                 self._calls.clear()
         return version.in_form(form)
 
@@ -220,7 +217,7 @@ class FusedFunction:
 
     def _count_recording(self, layout: Any) -> None:
         count = self._recordings[layout] = self._recordings.get(layout, 0) + 1
-        if count == _RECORDINGS_WORTH_A_WARNING:
+        if count == _RECORDINGS_BEFORE_WARNING:
             warnings.warn(
                 f"{self._label} has been compiled for {count} values of its keywords or of the "
                 "variables that it reads. Pass a number that changes as an argument, declared ().",
@@ -264,9 +261,9 @@ def _constant_key(item: tuple[Any, Any]) -> Any:
     return [] if isinstance(value, Tensor) else (name, kind, value)
 
 
-def _remember(table: dict[Any, Any], key: Any, value: Any, most: int) -> bool:
+def _store_bounded(table: dict[Any, Any], key: Any, value: Any, max_size: int) -> bool:
     """Whether the table was full, and has started afresh."""
-    if is_full := len(table) >= most:
+    if is_full := len(table) >= max_size:
         table.clear()
     table[key] = value
     return is_full

@@ -18,9 +18,10 @@ import torch
 from torch import Tensor
 
 from ..symbolic.scalar import Scalar, equal, literal, where
-from .arguments import mapped
-from .cases import Cases, dependencies
+from .arguments import OperatorCall, mapped
+from .cases import dependencies
 from .operators.table import ONE, ZERO, as_truth, choose, each, truth
+from .traced import COUNTING, Selection
 
 if TYPE_CHECKING:
     from .recorder import Recorder
@@ -34,15 +35,14 @@ _NAN = literal(math.nan)
 
 class Indexing:
     def __init__(self, recorder: Recorder) -> None:
-        self._recorder, self.cases = recorder, Cases()
+        self._recorder = recorder
         self.is_selected = ONE  # The indices of a row that a mask leaves out are not checked.
         self._checks: dict[Scalar, Scalar] = {}  # whether each scalar's indices are in range
 
-    def apply(self, func: Any, name: str, named: dict[str, Any]) -> Tensor:
+    def apply(self, call: OperatorCall) -> Tensor:
         """Record one of ``INDEXING``, whose arguments are ``named``."""
-        recorder = self._recorder
-        stand_ins = mapped(recorder.stand_in, named)
-        like = func(stand_ins.pop("self"), **stand_ins)  # torch checks the shapes.
+        recorder, name, named = self._recorder, call.name, call.named()
+        like = call.run_on(recorder.stand_in)  # torch checks the shapes.
         x, coordinates = self._coordinates(name, named)
         wraps = name in _COUNT_FROM_THE_END
         places = [
@@ -99,7 +99,7 @@ class Indexing:
     def _positions(self, index: Any, length: int, wraps: bool) -> tuple[Any, Scalar]:
         if not isinstance(index, Scalar):
             return [(ONE, index)], ONE
-        valid, cases = range(-length * wraps, length), self.cases.of([index])
+        valid, cases = range(-length * wraps, length), self._recorder.cases.of([index])
         possible = None if cases is None else set(cases.flat)
         if possible is not None and not any(k in possible for k in valid) and not index.args:
             raise IndexError(f"index {index.detail:.0f} is out of bounds for size {length}")
@@ -173,7 +173,10 @@ class Indexing:
             with self._recorder:
                 torch.ops.aten.index_put_(x, indices, view)
 
-        self._recorder.link(x, view, write_back)
+        with self._recorder.paused():
+            if isinstance(view, Selection):
+                self._recorder.refuse(COUNTING)
+            self._recorder.aliases.link(self._recorder.ids(x), self._recorder.ids(view), write_back)
         return view
 
 

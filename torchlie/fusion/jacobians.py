@@ -14,8 +14,8 @@ from ..symbolic.chain_rule import linearise, pullback
 from ..symbolic.linalg import Element, Matrix, Shape, Vector, from_entries, identity
 from .errors import FuseError
 
-_MOST_ENTRIES = 16_384
-_MOST_WORK = 400_000  # rows times steps
+_MAX_ENTRIES = 16_384
+_MAX_ROWS_TIMES_STEPS = 400_000
 
 
 def checked_argnums(label: str, argnums: Any, side: str, count: int) -> tuple[int, ...]:
@@ -39,36 +39,31 @@ def with_jacobians(
     inputs = tuple(argument.shapes[0] for argument in kernel.arguments)
     dofs = [groups[i].dof if groups[i] else math.prod(inputs[i]) for i in indices]
     rows, steps = sum(map(math.prod, results)), len(kernel.program(inputs, dtype).steps)
-    if rows * sum(dofs) > _MOST_ENTRIES or rows * steps > _MOST_WORK:
+    if rows * sum(dofs) > _MAX_ENTRIES or rows * steps > _MAX_ROWS_TIMES_STEPS:
         raise FuseError(
             f"{kernel.label}: {rows} × {sum(dofs)} Jacobians of {steps:,} steps are too large for "
             "one kernel. Make the body one residual, and let a batch axis hold the others"
         )
 
     def formula(*arguments: Element) -> list[Element]:
-        values, pull = linearise(kernel.formula, arguments)
+        values, vjp = linearise(kernel.formula, arguments)
         jacobians = []
         for result, shape in enumerate(results):
-            gradients = [
-                pull(
-                    [
-                        from_entries(seed, shape) if k == result else None
-                        for k in range(len(results))
-                    ]
-                )
-                for seed in identity(math.prod(shape))
-            ]
+            before, after = [None] * result, [None] * (len(results) - result - 1)
+            seeds = (from_entries(row, shape) for row in identity(math.prod(shape)))
+            gradients = [vjp([*before, seed, *after]) for seed in seeds]
             for i, dof in zip(indices, dofs, strict=True):
-                tangents = (_along(groups[i], side, arguments[i], each[i]) for each in gradients)
-                jacobians.append(
-                    from_entries((x for row in tangents for x in row.entries), (*shape, dof))
+                tangents = (
+                    _tangent_gradient(groups[i], side, arguments[i], g[i]) for g in gradients
                 )
+                entries = (x for row in tangents for x in row.entries)
+                jacobians.append(from_entries(entries, (*shape, dof)))
         return values + jacobians
 
     return formula, [*results, *((*shape, dof) for shape in results for dof in dofs)]
 
 
-def _along(group: Any, side: str, a: Any, gradient: Any) -> Element:
+def _tangent_gradient(group: Any, side: str, a: Any, gradient: Any) -> Element:
     """The gradient in δ, at 0, of a function of ``plus(a, δ, side)``."""
     if group is None:
         return gradient

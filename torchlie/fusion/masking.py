@@ -19,9 +19,9 @@ from torch import Tensor
 
 from ..backends.torch_internals import make_wrapper
 from ..symbolic.scalar import Scalar, detach, equal, literal, scalar
-from .arguments import by_name, leaves, mapped
+from .arguments import OperatorCall, leaves, mapped
 from .indexing import INDEXING
-from .operators.table import ONE, ZERO, choose, total, truth
+from .operators.table import ONE, ZERO, as_truth, choose, total, truth
 from .traced import COUNTING, Selection
 
 if TYPE_CHECKING:
@@ -54,12 +54,28 @@ class Masking:
         self._recorder = recorder
         self._placeholder: int | None = None
 
-    def nonzero(self, mask: Tensor) -> Tensor:
+    def select(self, call: OperatorCall) -> Tensor | None:
+        """Record an operator that takes a mask in terms of ``nonzero``. Any other gives None."""
+        func, name, args, _ = call
+        if name == "nonzero":
+            return self._nonzero(args[0])
+        with self._recorder:
+            if name == "masked_select":
+                x, mask = torch.broadcast_tensors(*args)
+                return x.flatten()[mask.flatten()]
+            if name == "index_put" and _fills_by_mask(*args):
+                x, [mask], value = args[:3]
+                return x.masked_fill(mask[(..., *[None] * (x.dim() - mask.dim()))], value)
+            if name in ("index", "index_put") and any(map(_is_mask, args[1])):
+                return func(args[0], self._without_masks(*args[:2]), *args[2:])
+        return None
+
+    def _nonzero(self, mask: Tensor) -> Tensor:
         """The coordinates (count, mask.dim()) of the entries that are set."""
         recorder = self._recorder
-        truths = [choose(x, ONE, ZERO) for x in recorder.operands(mask).flat]
+        truths = [*map(as_truth, recorder.operands(mask).flat)]
         places = [*np.ndindex(*mask.shape)]
-        cases = recorder.indexing.cases.of(truths)
+        cases = recorder.cases.of(truths)
         if cases is not None and len(counts := set(cases.sum(0))) == 1:
             return self._fixed_nonzero(truths, places, int(counts.pop()), mask.dim())
         recorder.scripts.forbid_counting()
@@ -78,11 +94,11 @@ class Masking:
             entries += found
         return self._recorder.tensor(entries, (count, dims), torch.int64)
 
-    def without_masks(self, x: Tensor, indices: Sequence[Any]) -> list[Any]:
+    def _without_masks(self, x: Tensor, indices: Sequence[Any]) -> list[Any]:
         """The indices of ``x``, with the coordinates of each mask in its place."""
         result: list[Any] = []
         for index in indices:
-            if not is_mask(index):
+            if not _is_mask(index):
                 result.append(index)
                 continue
             with self._recorder.paused():
@@ -100,7 +116,7 @@ class Masking:
             Selection, like.shape, like.stride(), dtype=rows[0].dtype, device="cpu"
         )
         result.recorder, result.rows, result.mask, result.axis = self._recorder, rows, mask, axes[0]
-        result.mask_identity = self._recorder.indexing.cases.identity(mask)
+        result.mask_identity = self._recorder.cases.identity(mask)
         return result
 
     def _axes(self, shape: Sequence[int]) -> list[int]:
@@ -112,22 +128,17 @@ class Masking:
     def _refuse(self) -> NoReturn:
         self._recorder.refuse(COUNTING)
 
-    def apply(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
+    def apply(self, call: OperatorCall) -> Any:
         """Record an operator that is given a selection."""
-        if name == "_linalg_check_errors":
-            return None
-        named, kind = by_name(func, args, kwargs, defaults=True), name.removesuffix("_")
-        x, mask = args[0], self._mask((*args, *kwargs.values()))
+        func, name, args, kwargs = call
+        named, kind = call.named(defaults=True), name.removesuffix("_")
+        x, mask, stand_in = args[0], self._mask(call.tensors()), self._recorder.stand_in
         is_across = self._is_across_rows(func, kind, named)
         if is_across and name not in ("sum", "mean", "any", "all"):
             self._refuse()
         try:
             # Integers must serve as indices, or else as divisors.
-            stand_in = self._recorder.stand_in
-            stand_ins = mapped(
-                stand_in if kind in INDEXING else lambda x: stand_in(x).fill_(1), (args, kwargs)
-            )
-            likes = func(*stand_ins[0], **stand_ins[1])
+            likes = call.run_on(stand_in if kind in INDEXING else lambda x: stand_in(x).fill_(1))
         except RuntimeError as error:
             if str(self._placeholder) not in str(error):
                 raise
@@ -168,8 +179,8 @@ class Masking:
             results.append(self._selection(torch.empty(shape), part, mask))
         return results
 
-    def _mask(self, arguments: Any) -> Sequence[Scalar]:
-        selections = [x for x in leaves(arguments) if isinstance(x, Selection)]
+    def _mask(self, tensors: Sequence[Tensor]) -> Sequence[Scalar]:
+        selections = [x for x in tensors if isinstance(x, Selection)]
         if len({each.mask_identity for each in selections}) > 1:
             self._recorder.refuse(
                 "it pairs the entries that two different masks select. Use one mask, or torch.where"
@@ -241,10 +252,8 @@ class Masking:
             nonlocal result
             changed = torch.ops.aten.index_put(result, *arguments)
             with recorder.paused():
-                pairs = zip(
-                    recorder.entries(changed).flat, recorder.entries(result).flat, strict=True
-                )
-                condition = next(is_selected)
+                new, old = recorder.entries(changed).flat, recorder.entries(result).flat
+                condition, pairs = next(is_selected), zip(new, old, strict=True)
                 entries = [a if a is b else choose(condition, a, b) for a, b in pairs]
                 result = recorder.tensor(entries, x.shape, x.dtype)
 
@@ -268,5 +277,11 @@ class Masking:
         return self._recorder.tensor(entries, rows[0].shape, rows[0].dtype)
 
 
-def is_mask(index: Any) -> bool:
+def _is_mask(index: Any) -> bool:
     return isinstance(index, Tensor) and index.dtype in (torch.bool, torch.uint8)
+
+
+def _fills_by_mask(target: Tensor, indices: Any, value: Tensor, accumulate: bool = False) -> bool:
+    """Tell whether ``index_put`` writes one number under one mask, as ``x[x < 0] = 0`` does."""
+    by_one_mask = len(indices) == 1 and indices[0].dtype == torch.bool
+    return by_one_mask and value.dim() == 0 and not accumulate

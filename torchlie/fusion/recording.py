@@ -8,13 +8,14 @@ import re
 import sys
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar, copy_context
-from operator import itemgetter
+from functools import partial
+from operator import is_not, itemgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..autograd.operation import Operation, recorder
+from ..autograd.operation import recorder
 from ..backends.torch_internals import default_thread_state, hidden_from_dynamo
 from ..symbolic.linalg import Element, Shape, from_entries
 from ..symbolic.program import Program, trace
@@ -22,12 +23,13 @@ from ..symbolic.series import epsilon
 from .errors import FuseError, expecting_a_batch
 from .reads import Calls, call_observably, noting
 from .recorder import Recorder
+from .traced import COUNTING, Selection
 from .watching import Watch
 
 Inputs = Sequence[tuple[Shape, torch.dtype]]
 Container = Callable[[Sequence[Tensor]], Any]
 
-_DEEPEST_NESTING = 16
+_MAX_NESTING = 16
 _depth = ContextVar("depth", default=0)
 _MISSING_AXIS = re.compile("too many indices|Dimension out of range|tensor has no dim|0-dim tensor")
 
@@ -39,25 +41,6 @@ class Recording(NamedTuple):
     watch: Watch
 
 
-class _Run(Recorder):
-    """A recorder that keeps its own work out of the body's calls, and notes the nested watches."""
-
-    def __init__(self, label: str, body: Callable[..., Any], dtype: torch.dtype) -> None:
-        super().__init__(label, body, dtype)
-        self.nested: list[Watch] = []
-
-    @hidden_from_dynamo  # A compiled helper of the body switches it on again.
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with noting(None):
-            return super().__torch_dispatch__(func, types, args, kwargs)
-
-    def call_operation(self, operation: Operation, tensors: Sequence[Any]) -> list[Tensor]:
-        if isinstance(operation.check_on_replay, Watch):
-            self.nested.append(operation.check_on_replay)
-        with noting(None):
-            return super().call_operation(operation, tensors)
-
-
 @hidden_from_dynamo
 def record(
     label: str,
@@ -67,16 +50,17 @@ def record(
     dtype: torch.dtype,
 ) -> Recording:
     """Record ``body`` for elements of the given shapes and dtypes, in the precision ``dtype``."""
+    new = partial(Recorder, label, body, dtype)
     with noting(None), default_thread_state():
-        return call_observably(
-            copy_context().run, _record_twice, lambda: _Run(label, body, dtype), inputs, constants
-        )
+        return call_observably(copy_context().run, _record_twice, new, inputs, constants)
 
 
-def _record_twice(new: Callable[[], _Run], inputs: Inputs, constants: dict[str, Any]) -> Recording:
+def _record_twice(
+    new: Callable[[], Recorder], inputs: Inputs, constants: dict[str, Any]
+) -> Recording:
     first, second, calls = new(), new(), Calls()
     _depth.set(_depth.get() + 1)
-    if _depth.get() > _DEEPEST_NESTING:
+    if _depth.get() > _MAX_NESTING:
         raise first.error("it calls itself without end", sys._getframe())
     try:
         program, dtypes, container = _record(first, inputs, constants)
@@ -92,11 +76,13 @@ def _record_twice(new: Callable[[], _Run], inputs: Inputs, constants: dict[str, 
             frame=None,
         )
     roots = {"the function": first.body, **constants}
-    watch = Watch(first.label, roots, calls, second.outside_tensors, second.nested)
+    watch = Watch(first.label, roots, calls, second.outside_tensors, second.nested_watches)
     return Recording(program, dtypes, container, watch)
 
 
-def _lacks_an_axis(error: Exception, mode: _Run, inputs: Inputs, constants: dict[str, Any]) -> bool:
+def _lacks_an_axis(
+    error: Exception, mode: Recorder, inputs: Inputs, constants: dict[str, Any]
+) -> bool:
     """Tell whether torch says so, or the body that raised ``error`` works on a batch of one."""
     if isinstance(error, IndexError) and _MISSING_AXIS.search(str(error)):
         return True
@@ -108,7 +94,7 @@ def _lacks_an_axis(error: Exception, mode: _Run, inputs: Inputs, constants: dict
 
 
 def _record(
-    mode: _Run, inputs: Inputs, constants: dict[str, Any], calls: Calls | None = None
+    mode: Recorder, inputs: Inputs, constants: dict[str, Any], calls: Calls | None = None
 ) -> tuple[Program, list[torch.dtype], Container]:
     returned: list[Any] = []
 
@@ -128,14 +114,9 @@ def _record(
         if mode.fault is not None:  # even if the body has caught it
             raise mode.fault
         for argument, element in zip(arguments, elements, strict=True):
-            if any(
-                a is not b
-                for a, b in zip(mode.entries(argument).flat, element.entries, strict=True)
-            ):
+            if any(map(is_not, mode.entries(argument).flat, element.entries)):
                 raise mode.error("it changes an argument in place. Change a clone() of it", None)
-        return [
-            from_entries(mode.result(r).flat, tuple(r.shape)) for r in _results(mode, returned[0])
-        ]
+        return [_as_element(mode, result) for result in _results(mode, returned[0])]
 
     mode.check_size(sum(torch.Size(shape).numel() for shape, _ in inputs), None)
     epsilon.set(torch.finfo(mode.dtype).eps)
@@ -154,3 +135,10 @@ def _results(mode: Recorder, returned: Any) -> Sequence[Tensor]:
             f"it must return a tensor or a tuple of tensors, none empty; got {kinds}", None
         )
     return results
+
+
+def _as_element(mode: Recorder, result: Tensor) -> Element:
+    if isinstance(result, Selection):
+        raise mode.error(COUNTING, None)
+    entries = mode.indexing.guarded(mode.operands(result), result.dtype)
+    return from_entries(entries.flat, tuple(result.shape))

@@ -24,7 +24,7 @@ ABSENT = object()
 _LIBRARIES = {"torch", "torchlie", "numpy", *sys.stdlib_module_names} - {"__main__"}
 _IMMUTABLE_TYPE = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE
 _DESCRIPTORS_IN_C = (types.GetSetDescriptorType, types.MemberDescriptorType)
-_WRAPPERS = (
+_WRAPPERS: tuple[type, ...] = (
     *(tuple, frozenset, partial, property, staticmethod, classmethod),
     *(types.MethodType, types.BuiltinMethodType, types.MethodWrapperType, types.MappingProxyType),
     *(type({}.keys()), type({}.values()), type({}.items())),

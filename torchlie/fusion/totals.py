@@ -1,7 +1,5 @@
 """The sum of a fused function over a whole batch."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -52,44 +50,46 @@ class Loss(Total):
     """A total that is one number and is going to be differentiated.
 
     Its backward kernel would repeat the forward one, so a single kernel gives the value and its
-    slopes. The first backward pass only scales those, and uses them up. A later one runs that
+    gradients. The first backward pass only scales those, and uses them up. A later one runs that
     kernel again, since gradcheck wants the very same digits.
     """
 
     def __init__(self, plain: Operation) -> None:
         super().__init__(plain)
-        self._with_slopes: dict[Flags, Operation] = {}
+        self._with_gradients: dict[Flags, Operation] = {}
 
     def _results(self, ctx: Any, tensors: Sequence[Tensor]) -> list[Tensor]:
-        value, *slopes = self._value_and_slopes(ctx, tensors)
-        ctx.unused = [slopes]
+        value, *gradients = self._value_and_gradients(ctx, tensors)
+        ctx.unused = [gradients]
         return [value]
 
-    def _value_and_slopes(self, ctx: Any, tensors: Sequence[Tensor]) -> list[Tensor]:
+    def _value_and_gradients(self, ctx: Any, tensors: Sequence[Tensor]) -> list[Tensor]:
         wanted = ctx.needs_input_grad
-        both = self._with_slopes.get(wanted) or self._derive_slopes(wanted)
+        both = self._with_gradients.get(wanted) or self._derive_with_gradients(wanted)
         return both.run(tensors, ctx.backend)
 
     def backward_pass(self, ctx: Any, *grads: Any) -> Sequence[Tensor | None]:
         [grad], found = grads, None
         with suppress(IndexError):
             found = ctx.unused.pop()
-        is_watched = is_grad_enabled() or is_transforming() or is_intercepting()
-        if is_watched or type(grad) is not Tensor or is_batched_gradient(grad):
+        is_traced = is_grad_enabled() or is_transforming() or is_intercepting()
+        if is_traced or type(grad) is not Tensor or is_batched_gradient(grad):
             return super().backward_pass(ctx, grad)
         saved = (*ctx.saved_tensors, ctx.factor)  # in any case: it raises if one has been changed
-        slopes = iter(found or self._value_and_slopes(ctx, saved)[1:])
-        return (*[next(slopes).mul_(grad) if wanted else None for wanted in ctx.needs_input_grad],)
+        gradients = iter(found or self._value_and_gradients(ctx, saved)[1:])
+        return (
+            *[next(gradients).mul_(grad) if wanted else None for wanted in ctx.needs_input_grad],
+        )
 
-    def _derive_slopes(self, wanted: Flags) -> Operation:
+    def _derive_with_gradients(self, wanted: Flags) -> Operation:
         total, inputs = self.kernel, [i for i, is_wanted in enumerate(wanted) if is_wanted]
 
         def formula(*arguments: Element) -> list[Element]:
-            results, pull = linearise(total.formula, arguments)
-            slopes = pull([from_entries([scalar(1)], ())])
-            return [*results, *(slopes[i] for i in inputs)]
+            results, vjp = linearise(total.formula, arguments)
+            gradients = vjp([from_entries([scalar(1)], ())])
+            return [*results, *(gradients[i] for i in inputs)]
 
-        kernel = Kernel(f"{total.label} with slopes", formula, total.arguments, ("all", *inputs))
+        kernel = Kernel(f"{total.label} with gradients", formula, total.arguments, ("all", *inputs))
         results = (*self.results, *(total.arguments[i].shapes for i in inputs))
-        both = Operation(f"{self.name}.slopes{inputs}", kernel, results)
-        return self._with_slopes.setdefault(wanted, both)
+        both = Operation(f"{self.name}.gradients{inputs}", kernel, results)
+        return self._with_gradients.setdefault(wanted, both)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from ..backends.torch_internals import without_torch_function
 from ..symbolic.scalar import Scalar
@@ -27,7 +28,13 @@ COUNTING = (
     "use torch.where"
 )
 _LEAKED = "a tensor that was computed inside a fused function is used outside it"
+_READS_OF_MEMORY = ("item", "tolist", "numpy", "__array__")
 _MEASURES = (torch.numel, Tensor.numel, Tensor.stride, Tensor.nbytes.__get__)  # type: ignore[attr-defined]
+
+
+def object_array(entries: Sequence[Scalar], shape: Sequence[int]) -> np.ndarray:
+    """Arrange scalars in a NumPy array of the given shape."""
+    return np.fromiter(entries, object, len(entries)).reshape(shape)
 
 
 class Recorded(Tensor):
@@ -47,9 +54,7 @@ class Recorded(Tensor):
                 recorder.refuse(COUNTING)
             if func in (Tensor.__getitem__, Tensor.__setitem__):
                 args = (*recorder.indexing.views(*args[:2]), *args[2:])
-            elif (
-                func is torch.nn.functional.one_hot and type(index := recorded[0]) is not Selection
-            ):
+            elif func is one_hot and type(index := recorded[0]) is not Selection:
                 count = kwargs.get("num_classes", args[1] if len(args) > 1 else -1)
                 if index.dtype == torch.int64 and isinstance(count, int) and count > 0:
                     with recorder.paused():
@@ -140,7 +145,7 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
 def _reading(name: str) -> Callable[..., Any]:
     def read(self: Recorded, *args: Any, **kwargs: Any) -> Any:
         with self.recorder.paused():
-            value = getattr(self.recorder.value(self, READING), name)(*args, **kwargs)
+            value = getattr(self.recorder.value(self), name)(*args, **kwargs)
         if isinstance(value, np.ndarray):
             value.flags.writeable = False  # it is a copy, so a change would be lost
         return value
@@ -149,14 +154,5 @@ def _reading(name: str) -> Callable[..., Any]:
 
 
 # torch would look for their memory without asking the recorder.
-for _name in (
-    "item",
-    "tolist",
-    "numpy",
-    "__array__",
-    "__bool__",
-    "__float__",
-    "__int__",
-    "__index__",
-):
+for _name in (*_READS_OF_MEMORY, "__bool__", "__float__", "__int__", "__index__"):
     setattr(Recorded, _name, _reading(_name))

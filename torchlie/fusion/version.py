@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.compiler import is_exporting
 
 from .._utils.checks import Argument, promoted_dtype, widened, working_dtype
-from ..autograd.operation import Operation, unpacked
+from ..autograd.operation import Operation
 from ..backends.kernel import Kernel
 from ..backends.torch_internals import is_intercepting, is_transforming
 from ..symbolic.linalg import Element, Shape, from_entries
@@ -121,7 +121,7 @@ class Version:
         return cls(operation, layout, dtypes, container, watch)
 
     def __call__(self, arguments: Sequence[Any]) -> Any:
-        results = unpacked(self.operation.call(self.as_floats(arguments)))
+        results = self.operation.outputs(self.as_floats(arguments))
         if self._casts:
             results = [r.to(dtype) for r, dtype in zip(results, self.dtypes, strict=True)]
         return self.wrap(results)
@@ -131,11 +131,11 @@ class Version:
             return arguments
         tensors, dtype = list(arguments), self.working_dtype
         device = next(x for x in arguments if isinstance(x, Tensor)).device
-        is_watched = is_intercepting() or is_transforming()
+        is_traced = is_intercepting() or is_transforming()
         for i in self._converted:
             if isinstance(x := tensors[i], Tensor):
                 tensors[i] = x.to(dtype)
-            elif is_watched:
+            elif is_traced:
                 tensors[i] = torch.full((), x, dtype=dtype, device=device)
             else:
                 tensors[i] = _as_tensor(x, dtype, device)
@@ -160,11 +160,9 @@ class Version:
         return Loss(self.operation)
 
     def _summed(self, keepdim: bool) -> Version:
-        plain, wrap = self.operation, self.wrap
+        plain, wrap, source = self.operation, self.wrap, self.operation.kernel
         reductions: Any = ("last",) * len(self.dtypes)
-        kernel = Kernel(
-            plain.kernel.label, plain.kernel.formula, plain.kernel.arguments, reductions
-        )
+        kernel = Kernel(source.label, source.formula, source.arguments, reductions)
         axes = [-1 - len(shapes[0]) for shapes in plain.results]
 
         def squeezed(results: Sequence[Tensor]) -> Any:
@@ -175,30 +173,19 @@ class Version:
         return Version(operation, self.layout, dtypes, wrap if keepdim else squeezed, self.watch)
 
     def _with_jacobians(self, argnums: int | tuple[int, ...], side: str) -> Version:
-        plain, parameters, wrap, count = (
-            self.operation,
-            self.layout.parameters,
-            self.wrap,
-            len(self.dtypes),
-        )
+        plain, wrap, count = self.operation, self.wrap, len(self.dtypes)
+        parameters = self.layout.parameters
         indices = checked_argnums(plain.kernel.label, argnums, side, len(parameters))
         groups = {i: parameters[i].formulas for i in indices}
         formula, shapes = with_jacobians(plain, groups, indices, side, self.layout.working)
-        kernel = Kernel(
-            f"{plain.kernel.label}.jacobians",
-            formula,
-            plain.kernel.arguments,
-            (None,) * len(shapes),
-        )
+        label = f"{plain.kernel.label}.jacobians"
+        kernel = Kernel(label, formula, plain.kernel.arguments, (None,) * len(shapes))
 
         def nested(results: Sequence[Tensor]) -> Any:
-            rows = [
-                tuple(results[k : k + len(indices)])
-                for k in range(count, len(results), len(indices))
-            ]
-            return wrap(results[:count]), wrap(
-                [r[0] for r in rows] if isinstance(argnums, int) else rows
-            )
+            starts = range(count, len(results), len(indices))
+            rows = [tuple(results[k : k + len(indices)]) for k in starts]
+            jacobians = [row[0] for row in rows] if isinstance(argnums, int) else rows
+            return wrap(results[:count]), wrap(jacobians)
 
         name = f"{plain.name}.jacobians{[(i, type(groups[i]).__name__) for i in indices]}{side}"
         operation = Operation(name, kernel, tuple((shape,) for shape in shapes))
@@ -212,30 +199,31 @@ class Reduced:
     def __init__(self, version: Version, is_mean: bool) -> None:
         self.version, self.is_outdated, self.is_mean = version, version.is_outdated, is_mean
         self._count: int | None = None
-        self._is_a_loss = False
+        self._is_scalar_loss = False
 
     def __call__(self, arguments: Sequence[Any]) -> Any:
         version, plain = self.version, self.version.operation
         tensors = version.as_floats(arguments)
         # A recorded graph must serve any batch, and vmap must not sum over its own axis.
-        is_watched = is_transforming() or is_intercepting() or is_exporting()
-        if self._count is None and not is_watched:
+        is_traced = is_transforming() or is_intercepting() or is_exporting()
+        if self._count is None and not is_traced:
             self._count = math.prod(plain.kernel.check(tensors).batch)
             # In a narrower dtype, a slope could underflow before a loss scale reaches it.
             is_wide = all(tensor.dtype == version.working_dtype for tensor in tensors)
-            self._is_a_loss = is_wide and plain.results == (((),),)
-        if is_watched or not self._count:
+            self._is_scalar_loss = is_wide and plain.results == (((),),)
+        if is_traced or not self._count:
             reduce = torch.mean if self.is_mean else torch.sum
             results = [
                 reduce(widened(x).unsqueeze(0), tuple(range(x.dim() + 1 - len(shapes[0]))))
-                for x, shapes in zip(unpacked(plain(*tensors)), plain.results, strict=True)
+                for x, shapes in zip(plain.outputs(tensors), plain.results, strict=True)
             ]
         else:
-            factor = _as_tensor(
-                1 / self._count if self.is_mean else 1, version.working_dtype, tensors[0].device
+            scale = 1 / self._count if self.is_mean else 1
+            factor = _as_tensor(scale, version.working_dtype, tensors[0].device)
+            total = (
+                version.loss if self._is_scalar_loss and torch.is_grad_enabled() else version.total
             )
-            total = version.loss if self._is_a_loss and torch.is_grad_enabled() else version.total
-            results = [*unpacked(total.call((*tensors, factor)))]
+            results = [*total.outputs((*tensors, factor))]
         dtype = version.layout.dtype
         return version.wrap([x if x.dtype == dtype else x.to(dtype) for x in results])
 

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Iterable
 from functools import partial
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,20 +23,18 @@ from .reads import ALL_ATTRIBUTES, Call, Calls, Read, reads_of
 from .static import ABSENT, Reader, is_a
 
 # The caches of these modules change all the time, and have no bearing on a result.
-_MACHINERY = ("torchlie.autograd.", "torchlie.backends.")
+_INTERNAL_MODULES = ("torchlie.autograd.", "torchlie.backends.", "torchlie.fusion.")
 _WRITES = ("append", "appendleft", "extend", "add")
 _READS_OF_VALUES = ("tolist", "numpy")  # No dispatch mode sees these methods of a tensor.
 # Nor does one see these read the tensors in a list, as in torch.tensor([camera.fx, camera.fy]).
-_CONSTRUCTORS = {
-    "tensor",
-    "as_tensor",
-    "asarray",
-    "new_tensor",
-    "Tensor",
-    "FloatTensor",
-    "DoubleTensor",
-    "LongTensor",
-}
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_CONSTRUCTORS |= {f"{kind}Tensor" for kind in ("", "Float", "Double", "Long")}
+
+
+class _Check(NamedTuple):
+    name: str
+    read: Reader
+    recorded: Any
 
 
 class Watch:
@@ -58,7 +56,9 @@ class Watch:
         for watch in nested:
             search.checks |= watch._checks
             search.used |= watch._used
-        self._label, self._checks, self._used = label, search.checks, search.used
+        self._label = label
+        self._checks: dict[Any, _Check] = search.checks
+        self._used: set[int] = search.used
         self.is_needed = bool(self._checks)
 
     def change(self) -> str | None:
@@ -95,7 +95,7 @@ class _Search:
     """A walk over stored references. It creates no objects to walk over, so it ends."""
 
     def __init__(self, roots: dict[str, Any], calls: Calls, tensors: Iterable[Tensor]) -> None:
-        self.checks: dict[Any, tuple[str, Reader, Any]] = {}  # by the place that is read
+        self.checks: dict[Any, _Check] = {}  # by the place that is read
         self.used: set[int] = set()  # the tensors of which more than the shape matters
         self._ran = {id(call.code) for call in calls.values()}
         self._receivers = set().union(*(call.receivers for call in calls.values()))
@@ -108,7 +108,7 @@ class _Search:
         for call in calls.values():
             self._start_at(call)
         for name, value in roots.items():
-            self._go_on(name, value)
+            self._enqueue(name, value)
         while self._pending:
             name, value, read = self._pending.popleft()
             if not read.steps:
@@ -120,19 +120,19 @@ class _Search:
             else:
                 self._follow_attribute(name, value, read)
         for tensor in tensors:
-            self._use(self._escaped.get(id(tensor), ("a tensor from outside",))[0], tensor)
+            self._watch_values(self._escaped.get(id(tensor), ("a tensor from outside",))[0], tensor)
 
     def _watch(self, name: str, place: Any, reader: Reader) -> Any:
         if place not in self.checks:
-            self.checks[place] = name, reader, reader()
-        return self.checks[place][2]
+            self.checks[place] = _Check(name, reader, reader())
+        return self.checks[place].recorded
 
-    def _use(self, name: str, tensor: Tensor) -> None:
+    def _watch_values(self, name: str, tensor: Tensor) -> None:
         self.used.add(id(tensor))
         self._watch(name, (id(tensor), "<values>"), partial(mutation_token, tensor))
         self._watch(name, (id(tensor), "<gradient>"), partial(_requires_grad, tensor))
 
-    def _go_on(self, name: str, value: Any, read: Read | None = None) -> None:
+    def _enqueue(self, name: str, value: Any, read: Read | None = None) -> None:
         """``value`` is what the first step of ``read`` gave. With no step left, it escapes."""
         if not (static.is_plain(value) or static.is_fixed(value)):
             rest = Read("global", read.steps[1:], read.is_called) if read else Read("global", ())
@@ -141,7 +141,7 @@ class _Search:
     def _start_at(self, call: Call) -> None:
         module = dict.get(call.namespace, "__name__")
         if static.is_library_name(module):  # Its methods read the settings of their own object.
-            if not module.startswith(_MACHINERY):  # type: ignore[union-attr]
+            if not module.startswith(_INTERNAL_MODULES):  # type: ignore[union-attr]
                 self._library_calls.append(call)
             return
         self._watch("torch's default dtype", "<dtype>", torch.get_default_dtype)
@@ -152,10 +152,12 @@ class _Search:
             elif read.scope == "global":
                 name = read.steps[0]
                 reader = partial(dict.get, call.namespace, name, ABSENT)
-                self._go_on(name, self._watch(name, (id(call.namespace), (name,)), reader), read)
+                self._enqueue(name, self._watch(name, (id(call.namespace), (name,)), reader), read)
             elif read.scope == "import":
-                for name in _modules_meant(read.steps[0], dict.get(call.namespace, "__package__")):
-                    self._go_on(name, sys.modules.get(name))
+                for name in _candidate_modules(
+                    read.steps[0], dict.get(call.namespace, "__package__")
+                ):
+                    self._enqueue(name, sys.modules.get(name))
 
     def _read_from_any(self, read: Read) -> None:
         steps = read.steps
@@ -166,9 +168,9 @@ class _Search:
             self._local_reads.add(read)
             self._pending += [(*each, read) for each in self._escaped.values()]
 
-    def _give_up_following(self, name: str, holder: Any, read: Read) -> None:
+    def _follow_computed_step(self, name: str, holder: Any, read: Read) -> None:
         """Code computes the next step, from what it reads of ``holder`` or elsewhere."""
-        self._go_on(name, holder)
+        self._enqueue(name, holder)
         self._read_from_any(Read("attribute", read.steps[1:], read.is_called))
 
     def _follow_item(self, name: str, holder: Any, read: Read) -> None:
@@ -176,27 +178,20 @@ class _Search:
         reader, path = static.item(holder, key), f"{name}[{key!r}]"
         value = self._watch(path, (id(holder), step), reader) if reader else ABSENT
         if value is ABSENT:
-            self._give_up_following(name, holder, read)
-        self._go_on(path, value, read)
+            self._follow_computed_step(name, holder, read)
+        self._enqueue(path, value, read)
 
     def _follow_all_attributes(self, name: str, holder: Any) -> None:
-        if not is_a(holder, (Tensor, FunctionType)) and (
-            namespace := static.namespace_reader(holder)
-        ):
-            values = self._watch(
-                name,
-                (id(holder), ALL_ATTRIBUTES),
-                lambda: (*namespace().keys(), *namespace().values()),
-            )
-            for value in values:
-                self._go_on(f"an attribute of {name}", value)
+        if not is_a(holder, (Tensor, FunctionType)) and (read := static.namespace_reader(holder)):
+            place = id(holder), ALL_ATTRIBUTES
+            for value in self._watch(name, place, lambda: (*read().keys(), *read().values())):
+                self._enqueue(f"an attribute of {name}", value)
 
     def _follow_names(self, name: str, holder: Any, names: Any) -> None:
         """Follow the attributes that a class lists, for Python or a library to read."""
         if type(names) in (tuple, dict):
-            self._pending += [
-                (name, holder, Read("attribute", (x,))) for x in names if type(x) is str
-            ]
+            reads = (Read("attribute", (x,)) for x in names if type(x) is str)
+            self._pending += [(name, holder, read) for read in reads]
 
     def _follow_attribute(self, name: str, holder: Any, read: Read) -> None:
         step, path = read.steps[0], f"{name}.{read.steps[0]}"
@@ -207,9 +202,9 @@ class _Search:
         if step == "__match_args__" and found:
             self._follow_names(name, holder, found[0][1])
         if step in _READS_OF_VALUES and is_a(holder, Tensor):
-            self._use(name, holder)
+            self._watch_values(name, holder)
         if self._is_computed(holder, step, found):
-            self._give_up_following(name, holder, read)
+            self._follow_computed_step(name, holder, read)
         if not found and read.scope == "attribute" and not read.may_be_absent:
             return
         is_data = not any(callable(value) or _is_descriptor(value) for _, value in found)
@@ -222,10 +217,9 @@ class _Search:
             self._watch(f"the class of {name}", (id(holder), "<class>"), partial(type, holder))
         for index, (reader, cls, value) in enumerate(places):
             if not static.is_fixed(cls):
-                self._watch(
-                    path, (id(cls), step) if cls is not None else (id(holder), step, index), reader
-                )
-            self._go_on(path, value, read)
+                place = (id(cls), step) if cls is not None else (id(holder), step, index)
+                self._watch(path, place, reader)
+            self._enqueue(path, value, read)
 
     def _is_computed(self, holder: Any, step: str, found: list[tuple[type | None, Any]]) -> bool:
         """Tell whether a descriptor or a hook gives the attribute that is stored as ``found``."""
@@ -250,25 +244,27 @@ class _Search:
         reader = static.contents(value)
         items = self._watch(name, (id(value), "<items>"), reader) if reader else ()
         for each in (*items, *static.wrapped(value)):
-            self._go_on(f"{name}[...]" if reader else name, each)
+            self._enqueue(f"{name}[...]" if reader else name, each)
         if is_a(value, Tensor):
             self._watch(name, (id(value), "<shape>"), partial(metadata_of, value))
             if self._constructs_tensors and all(n == 1 for n in metadata_of(value)[2:]):
-                self._use(name, value)
+                self._watch_values(name, value)
         for dotted in static.names_read_by(value):
             self._read_from_any(Read("attribute", tuple(dotted.split("."))))
         if type(value) is FunctionType and self._has_run(value):
-            self._enter(value)
+            self._follow_function(value)
+        self._follow_implicit_reads(name, value)
+
+    def _follow_implicit_reads(self, name: str, value: Any) -> None:
+        """Follow what libraries and operators read of an object, which no user's code names."""
         for call in self._library_calls:
             if id(value) in call.receivers:
                 if dict.get(call.namespace, "__name__") == "dataclasses":  # as asdict does
-                    self._follow_names(
-                        name, value, static.member(type(value), "__dataclass_fields__")
-                    )
+                    fields = static.member(type(value), "__dataclass_fields__")
+                    self._follow_names(name, value, fields)
                 for read in reads_of(call.code, self._ran):
                     if read.scope == "attribute" and ALL_ATTRIBUTES not in read.steps:
                         self._pending.append((name, value, read._replace(may_be_absent=False)))
-        # Operators and libraries call methods that the user's code does not name.
         for cls in static.classes_of(value):
             if not static.is_fixed(cls):
                 for key, method in [*static.members_of(cls).items()]:
@@ -278,19 +274,19 @@ class _Search:
     def _has_run(self, value: Any) -> bool:
         return type(value) is FunctionType and id(value.__code__) in self._ran
 
-    def _enter(self, function: FunctionType) -> None:
+    def _follow_function(self, function: FunctionType) -> None:
         code = function.__code__
         if not static.is_library_name(dict.get(function.__globals__, "__name__")):
             for part in ("__code__", "__defaults__", "__kwdefaults__"):
                 if (reader := partial(getattr, function, part))():
                     name = f"{function.__name__}.{part}"
-                    self._go_on(name, self._watch(name, (id(function), part), reader))
+                    self._enqueue(name, self._watch(name, (id(function), part), reader))
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         for read in reads_of(code, self._ran) if cells else ():
             if read.scope == "closure":
                 name, cell = read.steps[0], cells[read.steps[0]]
                 reader = partial(static.or_absent, getattr, cell, "cell_contents")
-                self._go_on(name, self._watch(name, id(cell), reader), read)
+                self._enqueue(name, self._watch(name, id(cell), reader), read)
 
 
 def _requires_grad(tensor: Tensor) -> bool:
@@ -302,7 +298,7 @@ def _is_descriptor(value: Any) -> bool:
     return static.member(type(value), "__get__") is not ABSENT
 
 
-def _modules_meant(name: str, package: str | None) -> list[str]:
+def _candidate_modules(name: str, package: str | None) -> list[str]:
     """List the modules that an import of ``name`` may bind, be it absolute or relative."""
     parents = package.split(".") if package else []
     relative = (".".join([*parents[:n], name]).rstrip(".") for n in range(len(parents) + 1))

@@ -17,7 +17,7 @@ from .table import (
     ONE,
     OPERATORS,
     ZERO,
-    Call,
+    Context,
     Unsupported,
     as_truth,
     cast,
@@ -31,19 +31,19 @@ from .table import (
 )
 
 
-def _numbers(context: Call, args: Iterable[Any]) -> list[Any]:
+def _numbers(context: Context, args: Iterable[Any]) -> list[Any]:
     """Python numbers become constants; None and strings stay."""
     return [context.literal(x) if isinstance(x, int | float) else x for x in args]
 
 
 def _elementwise(names: str, function: Callable[..., Scalar]) -> None:
-    def operator(context: Call, *args: Any) -> np.ndarray:
+    def operator(context: Context, *args: Any) -> np.ndarray:
         return each(function, *_numbers(context, args))
 
     OPERATORS.update(dict.fromkeys(names.split(), operator))
 
 
-def _share_on_a_bound(is_tensor: bool) -> float:
+def _gradient_at_bound(is_tensor: bool) -> float:
     """Of the gradient, for x: 1 in torch 2.13, but in 2.16 none, or half beside a tensor."""
     x = torch.zeros((), dtype=torch.float32, device="cpu", requires_grad=True)
     node: Any = x.clamp_min(x if is_tensor else 0).grad_fn
@@ -52,9 +52,9 @@ def _share_on_a_bound(is_tensor: bool) -> float:
 
 
 @cache
-def _shares_on_a_bound() -> list[float]:
+def _gradients_at_bounds() -> list[float]:
     """In a thread that is clear of the recorder."""
-    future = run_in_thread(lambda: [*map(_share_on_a_bound, (False, True))], "torchlie.fuse")
+    future = run_in_thread(lambda: [*map(_gradient_at_bound, (False, True))], "torchlie.fuse")
     return future.result()
 
 
@@ -73,9 +73,9 @@ def _clamp(share: float, x: Scalar, low: Scalar | None, high: Scalar | None) -> 
     return x if high is None else bounded("minimum", high, x, high)
 
 
-def _clamped(context: Call, x: np.ndarray, *bounds: Any) -> np.ndarray:
+def _clamped(context: Context, x: np.ndarray, *bounds: Any) -> np.ndarray:
     given = dict(zip([*context.named][1:], bounds, strict=True))
-    share = _shares_on_a_bound()[any(isinstance(bound, np.ndarray) for bound in bounds)]
+    share = _gradients_at_bounds()[any(isinstance(bound, np.ndarray) for bound in bounds)]
     ends = (given.get(name) for name in ("min", "max"))
     return each(partial(_clamp, share), x, *_numbers(context, ends))
 
@@ -105,16 +105,16 @@ def _floor_divide(a: Scalar, b: Scalar) -> Scalar:
 
 
 def _divide(a: Scalar, b: Scalar, rounding: str | None = None) -> Scalar:
-    return (
-        a / b if rounding is None else trunc(a / b) if rounding == "trunc" else _floor_divide(a, b)
-    )
+    if rounding is None:
+        return a / b
+    return trunc(a / b) if rounding == "trunc" else _floor_divide(a, b)
 
 
-def _nan_to_num(context: Call, x: np.ndarray, nan: Any, high: Any, low: Any) -> np.ndarray:
-    most = torch.finfo(context.like.dtype).max if context.like.is_floating_point() else 0
+def _nan_to_num(context: Context, x: np.ndarray, nan: Any, high: Any, low: Any) -> np.ndarray:
+    largest = torch.finfo(context.like.dtype).max if context.like.is_floating_point() else 0
     nan, high, low = (
         context.literal(default if given is None else given)
-        for given, default in ((nan, 0), (high, most), (low, -most))
+        for given, default in ((nan, 0), (high, largest), (low, -largest))
     )
     return each(
         lambda x: where(is_infinite(x), where(x < 0, low, high), where(equal(x, x), x, nan)), x
@@ -195,18 +195,18 @@ for _names, _function in {
     _elementwise(_names, _function)  # type: ignore[arg-type]
 
 
-def _bitwise(name: str, context: Call, *args: Any) -> np.ndarray:
+def _bitwise(name: str, context: Context, *args: Any) -> np.ndarray:
     if context.like.dtype != torch.bool:
         raise Unsupported("it works on the bits of integers. Use masks, or arithmetic")
     return OPERATORS[f"logical_{name}"](context, *args)
 
 
-def _rounded(context: Call, x: np.ndarray, decimals: int = 0) -> np.ndarray:
+def _rounded(context: Context, x: np.ndarray, decimals: int = 0) -> np.ndarray:
     scale = context.literal(10.0**decimals)
     return each(lambda x: _round(scaled(scale, x)) / scale, x)
 
 
-def _converted(context: Call, x: np.ndarray, *_: Any) -> np.ndarray:
+def _converted(context: Context, x: np.ndarray, *_: Any) -> np.ndarray:
     return x if context.named["self"].dtype == context.like.dtype else cast(x, context.like.dtype)
 
 

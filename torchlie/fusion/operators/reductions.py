@@ -15,7 +15,7 @@ from .table import (
     ONE,
     OPERATORS,
     ZERO,
-    Call,
+    Context,
     as_truth,
     choose,
     is_infinite,
@@ -24,7 +24,7 @@ from .table import (
 )
 
 
-def _rows(context: Call, x: np.ndarray) -> np.ndarray:
+def _rows(context: Context, x: np.ndarray) -> np.ndarray:
     """A row for each entry of the result, with the entries that are reduced to it."""
     dim = context.named.get("dim")
     axes = range(x.ndim) if dim in (None, []) or not x.ndim else np.atleast_1d(dim) % x.ndim
@@ -35,7 +35,7 @@ def _rows(context: Call, x: np.ndarray) -> np.ndarray:
 
 
 def _reduction(names: str, function: Callable[..., Any], *options: str) -> None:
-    def operator(context: Call, x: np.ndarray, *_: Any) -> Any:
+    def operator(context: Context, x: np.ndarray, *_: Any) -> Any:
         settings = [context.named.get(option) for option in options]
         return [function([*row], *settings) for row in _rows(context, x)]
 
@@ -74,14 +74,11 @@ def _shared_extreme(xs: Sequence[Scalar], largest: bool) -> Scalar:
     # Each of these is exact where it is used: zero, or else infinite.
     offset = total([choose(tie, x - best, ZERO) for tie, x in zip(ties, xs, strict=True)]) / count
     infinite = total([choose(tie, x, ZERO) for tie, x in zip(ties, xs, strict=True)]) / count
-    return where(
-        is_infinite(best),
-        infinite,
-        where(equal(best, 0), MINUS_ONE * (MINUS_ONE * best - offset), best + offset),
-    )
+    finite = where(equal(best, 0), MINUS_ONE * (MINUS_ONE * best - offset), best + offset)
+    return where(is_infinite(best), infinite, finite)
 
 
-def _extreme(largest: bool, context: Call, x: np.ndarray, *_: Any) -> Any:
+def _extreme(largest: bool, context: Context, x: np.ndarray, *_: Any) -> Any:
     rows = _rows(context, x)
     if "dim" not in context.named:
         return _shared_extreme([*rows[0]], largest)
@@ -123,7 +120,7 @@ OPERATORS |= {"max": partial(_extreme, True), "min": partial(_extreme, False)}
 
 
 def _along(
-    function: Callable[[list[Scalar]], Any], _: Call, x: np.ndarray, dim: int, *__: Any
+    function: Callable[[list[Scalar]], Any], _: Context, x: np.ndarray, dim: int, *__: Any
 ) -> Any:
     """For an operator that keeps the length of its axis."""
     return np.apply_along_axis(

@@ -15,7 +15,7 @@ class Unsupported(Exception):
     pass
 
 
-class Call(NamedTuple):
+class Context(NamedTuple):
     named: dict[str, Any]  # the arguments as torch gave them
     like: Any  # tensors of the results' shapes and dtypes
     literal: Callable[[float], Scalar]  # for a Python number
