@@ -1,7 +1,7 @@
-"""Kernels as one registered torch operator, for compilers and whatever else records operators.
+"""Registers the operator ``torchlie::kernel``, for compilers and whatever else records operators.
 
-Imported on first need. A compiled graph calls the same fused kernels that eager code does. A
-recorded graph holds the operator without the Function that was around it, so the operator has
+The module is imported on first need. Through the operator, a compiled graph calls the same kernels
+that eager code does. A recorded graph holds it without the Function that was around it, so it has
 derivatives of its own.
 """
 
@@ -37,7 +37,7 @@ def _run_with_autograd(tensors: list[Tensor], name: str, preferred: str) -> list
         _check_captured_values(name)
         return list(OPERATIONS[name].outputs(tensors))
     if not is_intercepting() and all(type(t) in dispatch.PLAIN_TYPES for t in tensors):
-        return _run(tensors, name, preferred)  # as in a compiled graph, which is spared a dispatch
+        return _run(tensors, name, preferred)  # This spares a compiled graph one dispatch.
     with below_autograd():
         return kernel(tensors, name, preferred)
 

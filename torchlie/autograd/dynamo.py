@@ -1,7 +1,7 @@
-"""What Dynamo puts in its graph whole, in place of tracing through the back ends.
+"""The calls that Dynamo puts in its graph whole, in place of tracing through the back ends.
 
-Imported by the traced code itself, because registering with Dynamo imports it, which is slow.
-The traced code also reads the preferred back end, so that another one gets another graph.
+The traced code itself imports this module, because registering with Dynamo imports Dynamo, which
+is slow. The traced code also reads the preferred back end, so that another one gets another graph.
 """
 
 from collections.abc import Iterator
@@ -20,12 +20,13 @@ from .registry import OPERATIONS
 
 @torch.compiler.assume_constant_result
 def is_in_forward_mode() -> bool:
-    """Asked while Dynamo traces: the stages after it enter a dual level unseen."""
+    """Tell whether a dual level is open while Dynamo traces. Later stages cannot see it."""
     return is_dual_level_open()
 
 
 @contextmanager
 def as_when_traced(preferred: str, is_dual: bool) -> Iterator[None]:
+    """Restore the back end and, in forward mode, evaluate formulas as tensor operations."""
     token = recorder.set((lambda op, tensors: evaluate(op.kernel, tensors)) if is_dual else None)
     try:
         with use_backend(preferred):
@@ -36,15 +37,18 @@ def as_when_traced(preferred: str, is_dual: bool) -> Iterator[None]:
 
 @torch.compiler.allow_in_graph
 def call(name: str, preferred: str, is_dual: bool, *tensors: Tensor) -> Tensor:
+    """Call the operation ``name``, with autograd."""
     with as_when_traced(preferred, is_dual):
         return OPERATIONS[name](*tensors)
 
 
 @torch.compiler.allow_in_graph
 def run(name: str, preferred: str, *tensors: Tensor) -> Tensor:
+    """Run the forward kernel of the operation ``name``, without autograd."""
     return OPERATIONS[name].run(tensors, preferred)[0]
 
 
 @torch.compiler.allow_in_graph
 def run_backward(name: str, preferred: str, grad: Tensor, *saved: Tensor) -> Any:
+    """Run the backward kernel of the operation ``name``, which has one argument."""
     return OPERATIONS[name].gradients((True,), saved, (grad,), preferred)[0]

@@ -1,4 +1,4 @@
-"""The groups' operations: a formula and its backward, as a function of tensors or a Function."""
+"""Turns a group's formula and its backward formula into a function of tensors or a Function."""
 
 from collections.abc import Callable, Sequence
 from inspect import signature
@@ -23,10 +23,19 @@ def define(
     backward: Callable[..., Any] | None = None,
     **arguments: tuple[Shape, ...],
 ) -> Callable[..., Tensor]:
-    """A function on batches from a formula. Each keyword gives an argument's accepted shapes.
+    """Make a differentiable function on batches from a formula for one element.
 
-    ``backward`` takes the arguments and the result's gradient. If it has a parameter to spare, it
-    is handed the result too, before the gradient.
+    Args:
+        label: The function's name in messages.
+        formula: The result as a function of one element of each argument.
+        result: The shape of one element of the result.
+        backward: The arguments' gradients, from the arguments and the result's gradient. If it has
+            a parameter to spare, it is handed the result too, before the gradient. With None, the
+            formula is differentiated by the chain rule.
+        **arguments: The shapes that one element of each argument may have.
+
+    Returns:
+        A function that takes tensors ``(*batch, *element)`` whose batches broadcast.
     """
     return _function_of(_register(label, formula, result, backward, arguments))
 
@@ -67,22 +76,22 @@ def _function_of(name: str) -> Callable[..., Tensor]:
 
 
 class FormulaFunction(torch.autograd.Function):
-    """A subclass names two methods of a group's formulas, and gets both passes from them."""
+    """A Function whose subclass names two methods of a group's formulas as its passes."""
 
     _forward_formula: ClassVar[Any]
     _backward_formula: ClassVar[Any]
-    # As ``apply``, which Dynamo would trace in its own, narrower way rather than call.
+    # This is ``apply`` under a name that Dynamo calls, rather than traces in its own narrower way.
     _call: ClassVar[Callable[..., Tensor]]
 
     @staticmethod
     def _signature(group: Any) -> tuple[str, dict[str, tuple[Shape, ...]], Shape]:
-        """The operation's name, its argument and the shape of its result."""
+        """Return the operation's name, its argument's shapes and the shape of its result."""
         raise NotImplementedError
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         members: Any = cls
-        if "_forward_formula" not in vars(cls):  # as a user's subclass, whose overrides must run
+        if "_forward_formula" not in vars(cls):  # The overrides of a user's subclass must run.
             members.apply = vars(torch.autograd.Function)["apply"]
             return
         kind, arguments, result = cls._signature(cls._forward_formula.__self__)
@@ -91,7 +100,7 @@ class FormulaFunction(torch.autograd.Function):
         OPERATIONS[name].function = cls
         members.forward, members.backward = map(staticmethod, _passes(name))
         call = _function_of(name)
-        # The name under which pickle finds it again.
+        # pickle finds the function again under this name.
         call.__module__, call.__qualname__ = cls.__module__, f"{cls.__name__}.apply"
         members.apply = members._call = staticmethod(call)
 
@@ -120,12 +129,16 @@ def _passes(name: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
 
 
 class ExpFunction(FormulaFunction):
+    """The base of a group's exponential map, from tangent vectors to matrices."""
+
     @staticmethod
     def _signature(group: Any) -> tuple[str, dict[str, tuple[Shape, ...]], Shape]:
         return "exp", {"xi": ((group.dof,),)}, group.shapes[0]
 
 
 class LogFunction(FormulaFunction):
+    """The base of a group's logarithm, from matrices to tangent vectors."""
+
     @staticmethod
     def _signature(group: Any) -> tuple[str, dict[str, tuple[Shape, ...]], Shape]:
         return "log", {"a": group.shapes}, (group.dof,)

@@ -1,4 +1,4 @@
-"""A kernel as a differentiable function of tensors.
+"""Makes a kernel a differentiable function of tensors.
 
 Its gradient is an operation too, so derivatives of every order run on kernels. Nothing is saved
 but the inputs and, for a log, the result.
@@ -34,7 +34,7 @@ from ..symbolic.chain_rule import Backward, linearise
 from ..symbolic.linalg import Element, Shape
 from .registry import OPERATIONS
 
-# What to call in place of an operation, as while the body of a fused function is recorded.
+# If set, this is called in place of every operation, as while a fused body is recorded.
 recorder: ContextVar[Any] = ContextVar("recorder", default=None)
 
 Flags = tuple[bool, ...]
@@ -42,9 +42,18 @@ _ONE: Flags = (True,)
 
 
 class Operation:
-    """A forward kernel and its backward formula, which the chain rule supplies if none is given.
+    """A forward kernel and its backward formula.
 
-    Called on tensors, it gives one, or a tuple of several.
+    Args:
+        name: The key by which compiled graphs refer to it.
+        kernel: The forward kernel.
+        results: For each result, the shapes that one element may have.
+        backward: The backward formula. With None, it is derived by the chain rule.
+        keeps_results: Whether the backward formula needs the results.
+
+    Attributes:
+        function: Its ``torch.autograd.Function``, once there is one.
+        check_on_replay: What a compiled graph calls first, to raise if the kernel is outdated.
     """
 
     def __init__(
@@ -55,7 +64,6 @@ class Operation:
         backward: Backward | None = None,
         keeps_results: bool = False,
     ) -> None:
-        """``results`` has the shapes that one element of each may have."""
         self.name, self.kernel, self.results = name, kernel, results
         self.backward, self.keeps_results = backward, keeps_results
         self.function: type[torch.autograd.Function] | None = None
@@ -63,6 +71,7 @@ class Operation:
         self._gradients: dict[tuple[Flags, Flags], Operation] = {}
 
     def __call__(self, *tensors: Tensor) -> Any:
+        """Return the result, or a tuple if there are several."""
         return self.call(tensors)
 
     def outputs(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -71,7 +80,7 @@ class Operation:
         return results if isinstance(results, tuple) else (results,)
 
     def call(self, tensors: Sequence[Tensor]) -> Any:
-        """For hot paths: Python calls a method faster than an object."""
+        """Do the same for a sequence of tensors. Python calls a method faster than an object."""
         if is_transforming() or is_exporting() or recorder.get():
             return self._call_observed(tensors)
         try:
@@ -83,13 +92,13 @@ class Operation:
         return packed(self.run(tensors, preference.name))
 
     def _apply(self, *tensors: Tensor) -> Any:
-        """Replaces itself. The Function is made on first use, which keeps the import quick."""
+        """Make the Function on first use, which keeps the import quick, and become its apply."""
         if self.function is None:
             words = re.findall(r"[^\W_]+", self.kernel.label)
             title = "".join(word[0].upper() + word[1:] for word in words)
 
             def backward(ctx: Any, *grads: Tensor | None) -> Any:
-                if is_dynamo_compiling():  # by compiled autograd, which cannot follow a launch
+                if is_dynamo_compiling():  # Compiled autograd cannot follow a kernel's launch.
                     return torch.compiler.disable(self.backward_pass)(ctx, *grads)
                 return self.backward_pass(ctx, *grads)
 
@@ -102,10 +111,10 @@ class Operation:
         return self._apply(*tensors)
 
     def _call_observed(self, tensors: Sequence[Tensor]) -> Any:
-        """Forward-mode AD, export and jit.trace differentiate or record the formula itself.
+        """Serve a call that a recorder, a transform, export or ``jit.trace`` must see.
 
-        A ``jvp`` method is no alternative: Dynamo refuses it, and forward mode nested twice
-        silently gives zero through it.
+        Forward-mode AD, export and ``jit.trace`` get the formula as tensor operations. A ``jvp``
+        method is no alternative: Dynamo refuses it, and nested forward mode silently gives zero.
         """
         if (record := recorder.get()) is not None:
             return packed(record(self, tensors))
@@ -118,7 +127,7 @@ class Operation:
         return packed(evaluate(self.kernel, tensors))
 
     def run(self, tensors: Sequence[Tensor], preferred: str) -> list[Tensor]:
-        """The outputs, unknown to autograd."""
+        """Run the kernel on the ``preferred`` back end, without autograd."""
         if is_intercepting():
             return self._run_intercepted(tensors, preferred)
         return run(self.kernel, tensors, preferred)
@@ -138,6 +147,7 @@ class Operation:
         return [result.clone() for result in evaluate(self.kernel, tensors)]
 
     def forward_pass(self, ctx: Any, *tensors: Tensor) -> Any:
+        """Run the kernel as a Function's ``forward``, and save what ``backward`` needs."""
         ctx.backend = preferred = preference.name
         results = self.run(tensors, preferred)
         ctx.save_for_backward(*((*tensors, *results) if self.keeps_results else tensors))
@@ -147,13 +157,14 @@ class Operation:
         return (*results,)
 
     def backward_pass(self, ctx: Any, *grads: Tensor | None) -> Any:
+        """Return the gradient of each input, as a Function's ``backward``."""
         return self.gradients(ctx.needs_input_grad, ctx.saved_tensors, grads, ctx.backend)
 
     def gradients(
         self, wanted: Flags, saved: Sequence[Tensor], grads: Sequence[Any], preferred: str
     ) -> tuple[Tensor | None, ...]:
-        """For each input. ``grads`` has None for a result that was not used."""
-        if len(grads) == 1 and grads[0] is not None:  # the usual case, worth a short cut
+        """Return the gradient of each ``wanted`` input. ``grads`` has None for unused results."""
+        if len(grads) == 1 and grads[0] is not None:  # This usual case is worth a short cut.
             tensors, given = (*saved, grads[0]), _ONE
         else:
             tensors = (*saved, *[grad for grad in grads if grad is not None])
@@ -161,7 +172,7 @@ class Operation:
             if not any(given):
                 return (None,) * len(wanted)
         gradient = self._gradients.get((wanted, given)) or self.gradient(wanted, given)
-        if is_grad_enabled() or is_transforming():  # the pass is itself being differentiated
+        if is_grad_enabled() or is_transforming():  # The pass is itself being differentiated.
             results = gradient._call_in_backward(tensors, preferred)
         else:
             results = gradient.run(tensors, preferred)
@@ -178,7 +189,10 @@ class Operation:
             return self.outputs(tensors)
 
     def gradient(self, wanted: Flags, given: Flags = _ONE) -> Operation:
-        """From the saved tensors and the ``given`` results' gradients to the ``wanted`` inputs'."""
+        """Return the operation that computes the gradients of the ``wanted`` inputs.
+
+        It takes the saved tensors, and then the gradients of the results that are ``given``.
+        """
         known = self._gradients.get((wanted, given))
         return known or self._gradients.setdefault((wanted, given), self._derive(wanted, given))
 
@@ -208,4 +222,5 @@ class Operation:
 
 
 def packed(results: Sequence[Tensor]) -> Any:
+    """Return a single result as it is, and several as a tuple."""
     return results[0] if len(results) == 1 else tuple(results)

@@ -1,4 +1,4 @@
-"""An operation under ``vmap``, ``grad`` and ``jacrev``. Imported on first need."""
+"""Runs an operation under ``vmap``, ``grad`` and ``jacrev``. It is imported on first need."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +12,16 @@ if TYPE_CHECKING:
 
 
 class Transformable(torch.autograd.Function):
-    """In the style that torch.func asks for, which costs too much to be the only one."""
+    """A Function with ``setup_context``, as torch.func needs, which is too slow for all calls."""
 
     @staticmethod
     def forward(operation: "Operation", *tensors: Tensor) -> tuple[Tensor, ...]:
+        """Run the operation's kernel."""
         return tuple(operation.run(tensors, preference.name))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        """Save what the backward pass needs."""
         ctx.operation, *tensors = inputs
         ctx.backend = preference.name
         ctx.save_for_backward(*tensors, *(output if ctx.operation.keeps_results else ()))
@@ -27,12 +29,13 @@ class Transformable(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> Any:
+        """Return None for the operation, and then the gradient of each tensor."""
         wanted = ctx.needs_input_grad[1:]
         return None, *ctx.operation.gradients(wanted, ctx.saved_tensors, grads, ctx.backend)
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], operation: "Operation", *tensors: Tensor) -> Any:
-        """The mapped axis becomes the first batch axis."""
+        """Call the operation with the mapped axis as its first batch axis."""
         kernel = operation.kernel
         leading = [
             t.unsqueeze(0) if axis is None else t.movedim(axis, 0)

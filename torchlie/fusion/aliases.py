@@ -1,4 +1,4 @@
-"""Tensors that share memory in torch, but cannot while they are recorded.
+"""Tracks tensors that share memory in torch, but cannot while they are recorded.
 
 A tensor and its ``detach()`` hold different scalars, and so do ``x`` and ``x[i]`` for a computed
 ``i``. Once one of them is changed in place, the other is updated, or is stale and must not be read.
@@ -16,7 +16,7 @@ STALE = (
 
 
 class Aliases:
-    """Tensors are told apart by the storage of their ids, which ordinary views share."""
+    """The aliases of one recording, keyed by the storage of their ids, which views share."""
 
     def __init__(self) -> None:
         self._links: dict[UntypedStorage, set[UntypedStorage]] = defaultdict(set)
@@ -34,6 +34,7 @@ class Aliases:
             self._write_backs[second] = write_back
 
     def note_change(self, ids: Tensor) -> None:
+        """Write a change back to its source, or else mark every alias as stale."""
         changed = ids.untyped_storage()
         if changed in self._write_backs:
             self._write_backs[changed]()  # This changes the source, and so its other aliases.
@@ -46,4 +47,5 @@ class Aliases:
         self._stale |= family - {changed}
 
     def is_stale(self, ids: Tensor) -> bool:
+        """Tell whether an alias of this tensor has been changed in place."""
         return ids.untyped_storage() in self._stale

@@ -1,4 +1,4 @@
-"""Walking the nested arguments of torch's operators."""
+"""Helpers for the nested arguments of torch's operators."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -9,12 +9,13 @@ from ..backends.torch_internals import schema_of
 
 
 def leaves(values: Iterable[Any]) -> Iterator[Any]:
+    """Yield the values in nested lists and tuples."""
     for value in values:
         yield from leaves(value) if isinstance(value, list | tuple) else (value,)
 
 
 def mapped(function: Callable[[Any], Any], value: Any) -> Any:
-    """With each tensor in it replaced."""
+    """Copy nested lists, tuples and dicts with ``function(x)`` in place of each tensor ``x``."""
     if isinstance(value, dict):
         return {key: mapped(function, each) for key, each in value.items()}
     if type(value) in (list, tuple):

@@ -1,4 +1,4 @@
-"""What can be proved of indices and masks while recording, by trying every case."""
+"""Finds the values that a computed index or mask can take, by enumerating every case."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -28,7 +28,7 @@ _EXACT: dict[str, Any] = _COMPARISONS | {
 
 
 def dependencies(roots: Iterable[Scalar], is_leaf: Any = lambda _: False) -> Iterator[Scalar]:
-    """The roots and what they are computed from, each after its operands."""
+    """Yield the roots and what they are computed from, in topological order."""
     seen, pending = set(), list(roots)
     while pending:
         if (node := pending.pop()) not in seen:
@@ -38,7 +38,10 @@ def dependencies(roots: Iterable[Scalar], is_leaf: Any = lambda _: False) -> Ite
 
 
 class Cases:
-    """The variables are comparisons of real numbers, and positions such as an ``argmax``."""
+    """An exhaustive evaluator of integer expressions.
+
+    Its variables are the comparisons of real numbers, and positions such as an ``argmax``.
+    """
 
     def __init__(self) -> None:
         self._variables: dict[Scalar, int] = {}  # Each takes the values of range(n).
@@ -47,11 +50,12 @@ class Cases:
         self._expressions: dict[Any, int] = {}
 
     def note_position(self, position: Scalar, length: int) -> None:
+        """Make ``position`` a variable that takes the values of ``range(length)``."""
         if position.args:
             self._variables[position], self._is_discrete[position] = length, True
 
     def of(self, scalars: Sequence[Scalar]) -> np.ndarray | None:
-        """The values (scalars, cases) that they can take together, or None if that is unknown."""
+        """Return the values ``(scalars, cases)`` that the scalars can take, or None if unknown."""
         known = self._is_discrete
         for node in dependencies(scalars, known.__contains__):
             if node not in known:
@@ -80,7 +84,7 @@ class Cases:
         return np.array([values[each] for each in scalars]).reshape(len(scalars), len(grid))
 
     def identity(self, scalars: Sequence[Scalar]) -> tuple[int, ...]:
-        """A key that is equal for scalars that are computed in the same way."""
+        """Return value numbers, which are equal for scalars that are computed in the same way."""
         numbers, expressions = self._numbers, self._expressions
         for node in dependencies(scalars, numbers.__contains__):
             if node not in numbers:

@@ -1,4 +1,4 @@
-"""The constants of a body, which are ordinary tensors.
+"""Handles the constants of a body, which are ordinary tensors.
 
 A cache or a TorchScript graph may therefore keep one. When computed values are assigned to one, as
 in ``out = torch.zeros(3); out[0] = x``, their ids go to a shadow of its storage.
@@ -24,22 +24,32 @@ from .traced import Recorded
 if TYPE_CHECKING:
     from .recorder import Recorder
 
-# What any body has made. A later recording may find it in a cache.
+# A later recording may find in a cache what any earlier body has made.
 _made_by_a_body: WeakSet[UntypedStorage] = WeakSet()
 _LRU_CACHE = type(functools.cache(abs))
 
 
 @dataclass
 class _Shadow:
-    ids: Tensor  # one for each entry of the storage
-    owner: Tensor | None = None  # through whose views computed values are assigned
-    values: Tensor | None = None  # of the storage, before that
+    """What takes the place of a constant's storage once computed values are assigned to it.
+
+    Attributes:
+        ids: One id for each entry of the storage.
+        owner: The tensor through whose views the values are assigned, or None until then.
+        values: The contents of the storage before that, which are put back afterwards.
+    """
+
+    ids: Tensor
+    owner: Tensor | None = None
+    values: Tensor | None = None
 
 
 class Constants:
+    """The ordinary tensors that one recording has made or has admitted from outside."""
+
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
-        # For each storage made in this recording, its tensors and what each is a view of.
+        # Each storage made in this recording maps to its tensors, each paired with its base.
         self._made: dict[UntypedStorage, dict[int, tuple[Tensor, Tensor]]] = {}
         self._shadows: dict[UntypedStorage, _Shadow] = {}
 
@@ -79,9 +89,10 @@ class Constants:
             self._recorder.refuse(_from_outside(tensor))
 
     def admitted(self, tensor: Tensor) -> Tensor:
-        """An operator's argument, or a copy of one that may prove to be a TorchScript constant.
+        """Return an operator's argument, or a copy if it may be a TorchScript constant.
 
-        TorchScript also makes tensors of numbers unseen. The copy lets such a temporary die.
+        TorchScript also turns numbers into tensors without dispatching an operator. The copy lets
+        such a temporary be freed, which is how it is told from a tensor from outside.
         """
         if isinstance(tensor, Recorded) or self._is_admitted(tensor):
             return tensor
@@ -106,6 +117,7 @@ class Constants:
         return True
 
     def check_writable(self, tensor: Tensor) -> None:
+        """Refuse a change in place to a tensor that this recording has not made."""
         if tensor.untyped_storage() not in self._made:
             self._recorder.refuse(
                 "it changes in place a tensor that outlives the call, or that TorchScript has made "
@@ -113,7 +125,7 @@ class Constants:
             )
 
     def ids(self, tensor: Tensor) -> Tensor:
-        """The view of the shadow that matches ``tensor``. It is filled by ``overwrite``."""
+        """Return the view of the shadow that matches ``tensor``, which ``overwrite`` fills."""
         storage = tensor.untyped_storage()
         if storage not in self._shadows:
             size = storage.nbytes() // tensor.element_size()
@@ -122,6 +134,7 @@ class Constants:
         return ids.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
 
     def is_overwritten(self, tensor: Tensor) -> bool:
+        """Tell whether computed values have been assigned to this tensor's storage."""
         shadow = self._shadows.get(tensor.untyped_storage())
         if shadow is None or shadow.owner is None:
             return False
@@ -169,7 +182,7 @@ def _is_cached(storage: UntypedStorage) -> bool:
 
 
 def _memoised_tensors() -> Iterator[Tensor]:
-    """The results in every ``lru_cache``, which the plain function may have filled."""
+    """Yield the tensors in every ``lru_cache``, which the plain function may have filled."""
     for each in gc.get_referrers(_LRU_CACHE):
         if type(each) is _LRU_CACHE:
             # An unbounded cache keeps its results in a dict, and a bounded one holds them itself.

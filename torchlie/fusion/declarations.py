@@ -1,4 +1,4 @@
-"""What ``fuse`` is told of each argument: a group, a length, a shape, or a keyword that has one."""
+"""Reads the declaration of an argument: a group, a length, a shape, or a keyword that has one."""
 
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -9,12 +9,21 @@ Declaration = type | int | str | tuple[int | str, ...]
 
 
 class Declared(NamedTuple):
+    """A declaration whose keywords have been replaced by their values.
+
+    Attributes:
+        shapes: The shapes that one element may have.
+        formulas: The formulas of its group, or None.
+        group: The group's class, or None.
+    """
+
     shapes: tuple[Shape, ...]
-    formulas: Any = None  # of its group
+    formulas: Any = None
     group: Any = None
 
 
 def check(declaration: object, keywords: list[str]) -> None:
+    """Raise if a declaration is malformed, or names something that is not among ``keywords``."""
     parts = declaration if isinstance(declaration, tuple | list) else [declaration]
     for part in parts:
         if isinstance(part, str):
@@ -28,6 +37,8 @@ def check(declaration: object, keywords: list[str]) -> None:
 
 
 def resolve(declaration: Any, constants: dict[str, Any]) -> Declared:
+    """Evaluate a declaration for the given values of the function's constants."""
+
     def value(part: Any) -> Any:
         if not isinstance(part, str):
             return part

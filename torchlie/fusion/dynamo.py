@@ -16,7 +16,7 @@ _requests: list[tuple[Any, Any, dict[str, Any]]] = []
 
 
 def specialised(value: Any) -> Any:
-    """A number that Dynamo would keep symbolic, as a constant that its graph is guarded by."""
+    """Make a number that Dynamo would keep symbolic a constant that guards the graph."""
     if isinstance(value, tuple):
         return tuple([specialised(each) for each in value])
     if isinstance(value, float):
@@ -26,12 +26,14 @@ def specialised(value: Any) -> Any:
 
 @torch.compiler.assume_constant_result
 def request(key: int, form: Any, names: tuple[str, ...], *values: Any) -> int:
+    """Store a call's form and constants while Dynamo traces, and return their index."""
     _requests.append((FUNCTIONS[key], form, dict(zip(names, values, strict=True))))
     return len(_requests) - 1
 
 
 @torch.compiler.allow_in_graph
 def call_fused(index: int, preferred: str, is_dual: bool, *arguments: Any) -> Any:
+    """Make the call that ``request`` has stored at ``index``."""
     function, form, constants = _requests[index]
     with as_when_traced(preferred, is_dual):
         return function._run(form, arguments, constants)

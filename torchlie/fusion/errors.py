@@ -1,4 +1,4 @@
-"""What cannot be recorded, and where in the user's code it is."""
+"""The error for a body that cannot be recorded, which points at the user's line."""
 
 import linecache
 import os
@@ -16,17 +16,22 @@ _LIBRARIES = tuple(
 
 
 class FuseError(RuntimeError):
-    """The body of a fused function does something that a kernel cannot."""
+    """The body of a fused function does something that a kernel cannot.
+
+    The message gives the cause, the file and line, and a way out. A compiled graph also raises
+    this error if a Python value that is built into one of its kernels has changed.
+    """
 
     __module__ = "torchlie"
 
 
 def is_library_code(code: CodeType) -> bool:
+    """Tell whether code belongs to torch, NumPy or torchlie."""
     return code.co_filename.startswith(_LIBRARIES)
 
 
 def located(label: str, cause: str, code: CodeType | None, frame: FrameType | None) -> FuseError:
-    """At the user's innermost line on the stack, or else at the start of the body's ``code``."""
+    """Make an error at the user's innermost line on the stack, or at the start of ``code``."""
     while frame is not None and frame.f_code is not code and is_library_code(frame.f_code):
         frame = frame.f_back
     if frame is not None:

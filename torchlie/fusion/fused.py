@@ -1,4 +1,4 @@
-"""The decorator, and the function on batches that it makes."""
+"""The decorator ``fuse``, and the function on batches that it returns."""
 
 from __future__ import annotations
 
@@ -30,8 +30,29 @@ _RECORDINGS_BEFORE_WARNING = 16
 def fuse(*elements: Declaration) -> Callable[[Callable[..., Any]], FusedFunction]:
     """Turn a function of one element of each argument into one kernel over any batch.
 
-    Each of ``elements`` declares an argument: a group, a length, a shape, or ``()`` for a number.
-    A string stands for a constant parameter or an attribute of one, as in ``"group.dof"``.
+    The body is ordinary torch code, written as for ``vmap``, and returns a tensor or a tuple of
+    tensors. It is recorded at the first call, which raises ``FuseError`` if that is not possible.
+
+    Args:
+        *elements: What one element of each tensor argument is: a group such as ``SE3``, a length,
+            a shape, or ``()`` for a number. A string stands for a constant parameter of the
+            function or an attribute of one, as in ``"group"``, ``"group.dof"`` and ``("n", 3)``.
+
+    Returns:
+        A decorator that makes a ``FusedFunction``.
+
+    Raises:
+        TypeError: If a declaration is malformed, or their number does not fit the function.
+        ValueError: If a length is not positive, or a string names no constant parameter.
+
+    Example:
+        >>> import torch
+        >>> from torchlie import SE3, fuse
+        >>> @fuse(SE3, 3)
+        ... def distance(pose, point):
+        ...     return SE3.act(pose, point).norm()
+        >>> distance(torch.eye(4), torch.tensor([[3.0, 4, 0], [0, 0, 2]]))
+        tensor([5., 2.])
     """
     if len(elements) == 1 and inspect.isfunction(elements[0]):
         raise TypeError("fuse needs the shape of each argument, as in @fuse(SE3, 3)")
@@ -39,10 +60,17 @@ def fuse(*elements: Declaration) -> Callable[[Callable[..., Any]], FusedFunction
 
 
 class FusedFunction:
-    """Arguments are ``(*batch, *element)`` and broadcast. ``__wrapped__`` is the plain function.
+    """A function on batches that runs as one kernel, as made by ``fuse``.
 
-    Keyword-only parameters, and undeclared ones with a default, are Python constants, with a
-    kernel for each value.
+    Each argument is ``(*batch, *element)``, and the batches broadcast. Keyword-only parameters,
+    and undeclared ones with a default, are Python constants, with a kernel for each value.
+
+    Args:
+        function: The body, which takes one element of each argument.
+        elements: The declaration of each tensor argument, as for ``fuse``.
+
+    Attributes:
+        __wrapped__: The plain function.
     """
 
     __wrapped__: Callable[..., Any]
@@ -84,10 +112,32 @@ class FusedFunction:
         FUNCTIONS[self._key] = self
 
     def __call__(self, /, *arguments: Any, **constants: Any) -> Any:
+        """Apply the function to every element of the batch.
+
+        Args:
+            *arguments: A tensor ``(*batch, *element)`` for each declaration. One that is declared
+                ``()`` may be a Python number.
+            **constants: The values of the constant parameters, which must be hashable.
+
+        Returns:
+            What the body returns, with each result of shape ``(*batch, *shape)``.
+
+        Raises:
+            FuseError: If the body does something that a kernel cannot.
+        """
         return self._call(None, arguments, constants)
 
     def summed(self, /, *arguments: Any, keepdim: bool = False, **constants: Any) -> Any:
-        """The results summed over the last batch axis, inside the kernel."""
+        """Sum the results over the last batch axis, inside the kernel.
+
+        Args:
+            *arguments: A tensor ``(*batch, *element)`` for each declaration.
+            keepdim: Whether the summed axis stays, with length 1.
+            **constants: The values of the constant parameters.
+
+        Returns:
+            Each result, of shape ``(*batch[:-1], *shape)`` unless the axis is kept.
+        """
         return self._call(("summed", keepdim), arguments, constants)
 
     def reduced(
@@ -97,7 +147,19 @@ class FusedFunction:
         reduction: Literal["mean", "sum", "none"] = "mean",
         **constants: Any,
     ) -> Any:
-        """The mean or the sum of the results over the whole batch, inside the kernel."""
+        """Take the mean or the sum of the results over the whole batch, inside the kernel.
+
+        Args:
+            *arguments: A tensor ``(*batch, *element)`` for each declaration.
+            reduction: ``"mean"``, ``"sum"``, or ``"none"`` for an ordinary call.
+            **constants: The values of the constant parameters.
+
+        Returns:
+            Each result, in the shape that the body gives it. ``"none"`` keeps the batch axes.
+
+        Raises:
+            ValueError: If ``reduction`` is none of these.
+        """
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction must be 'mean', 'sum' or 'none', got {reduction!r}")
         return self._call(None if reduction == "none" else (reduction,), arguments, constants)
@@ -110,10 +172,31 @@ class FusedFunction:
         side: Literal["right", "left"] = "right",
         **constants: Any,
     ) -> tuple[Any, Any]:
-        """The result, and for each of ``argnums`` a Jacobian (*batch, *result shape, dof).
+        """Compute the result and its Jacobians for each element, in one kernel.
 
-        For a group it is the derivative along ``plus(a, δ, side)``, and else along the entries. As
-        from ``jacrev``, an int gives one Jacobian, and each of several results has its own.
+        For an argument ``a`` that is declared as a group, the Jacobian is the derivative of
+        ``f(plus(a, δ, side))`` in ``δ`` at 0. For any other it is taken in the flattened entries.
+
+        Args:
+            *arguments: A tensor ``(*batch, *element)`` for each declaration.
+            argnums: The position of the argument to differentiate in, or several positions.
+            side: ``"right"`` perturbs a group element in its own frame, and ``"left"`` in the
+                world frame. A constant parameter named ``side`` gets this value too.
+            **constants: The values of the constant parameters.
+
+        Returns:
+            The result and its Jacobians, each ``(*batch, *shape, dof)``. As with ``jacrev``, an int
+            for ``argnums`` gives one and a sequence a tuple, and each result has its own.
+
+        Raises:
+            ValueError: If ``argnums`` or ``side`` is not valid.
+            FuseError: If the Jacobians are too large for one kernel.
+
+        Example:
+            >>> import torch
+            >>> from torchlie import fuse
+            >>> fuse(2)(lambda x: x[0] * x[1]).jacobians(torch.tensor([2.0, 3.0]))
+            (tensor(6.), tensor([3., 2.]))
         """
         if "side" in self._keywords:
             constants["side"] = side
@@ -121,7 +204,14 @@ class FusedFunction:
         return self._call(("jacobians", argnums, side), arguments, constants)
 
     def elements(self, /, **constants: Any) -> tuple[Any, ...]:
-        """The group or the shape that each argument is declared as, given these keywords."""
+        """Tell what each argument is declared as.
+
+        Args:
+            **constants: The values of the constant parameters, which declarations may name.
+
+        Returns:
+            For each argument, its group or the shape of one element.
+        """
         constants = self._all_constants(constants)
         declared = (declarations.resolve(element, constants) for element in self._elements)
         return tuple(each.group or each.shapes[0] for each in declared)
@@ -138,7 +228,7 @@ class FusedFunction:
         return call_fused(index, preference.name, is_in_forward_mode(), *arguments)
 
     def _bound(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, Any]:
-        """With tensors that were named, or have a default, in their places, and constants named."""
+        """Put named and defaulted tensors in their positions, and name positional constants."""
         arguments, extra = arguments[: len(self._names)], arguments[len(self._names) :]
         if len(extra) > len(self._optional):
             constants = f" and {len(self._optional)} constants" if self._optional else ""
@@ -159,12 +249,12 @@ class FusedFunction:
         return arguments, keywords
 
     def _run(self, form: Form, arguments: tuple[Any, ...], constants: dict[str, Any]) -> Any:
-        """Checks are paid once for each kind of call."""
+        """Call the version that is cached for these shapes, dtypes and constants, or find one."""
         kinds = [(x.dtype, x.shape) if isinstance(x, Tensor) else type(x) for x in arguments]
         key: Any = (form, *kinds, *map(_constant_key, constants.items()))
         try:
             version = self._calls.get(key)
-        except TypeError:  # a symbolic size, or a constant that ``_version`` refuses
+        except TypeError:  # A size is symbolic, or ``_version`` will refuse a constant.
             version = key = None
         if version is None or version.is_outdated():
             version = self._version(form, arguments, constants)
@@ -175,6 +265,7 @@ class FusedFunction:
     def _version(
         self, form: Form, arguments: tuple[Any, ...], given: dict[str, Any]
     ) -> Version | Reduced:
+        """Check the arguments, and record the body unless a valid version exists."""
         from .version import Version, layout_of
 
         constants = self._all_constants(given)
@@ -192,6 +283,7 @@ class FusedFunction:
         return version.in_form(form)
 
     def _all_constants(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Return the given constants and the defaults, having checked that they are hashable."""
         parameters = self._signature.parameters
         optional = [given.get(name, parameters[name].default) for name in self._optional]
         keywords = {name: value for name, value in given.items() if name not in self._optional}
@@ -225,7 +317,7 @@ class FusedFunction:
             )
 
     def __reduce__(self) -> str | tuple[Any, ...]:
-        """By name, as a function is. A method or a module is copied with its owner."""
+        """Pickle a function by name, and a method or a module together with its owner."""
         if inspect.isfunction(self.__wrapped__) or inspect.isbuiltin(self.__wrapped__):
             return self.__qualname__
         return FusedFunction, (self.__wrapped__, self._elements)
@@ -245,12 +337,12 @@ def _call_by_position(
 def _signature_of(function: Callable[..., Any]) -> inspect.Signature:
     try:
         return inspect.signature(function)
-    except ValueError:  # torch's own functions have none
+    except ValueError:  # torch's own functions have no signature.
         return inspect.signature(lambda *arguments: None)
 
 
 def _constant_key(item: tuple[Any, Any]) -> Any:
-    """Tells 1 from 1.0 and True, and 0.0 from -0.0. That of a tensor cannot be hashed."""
+    """Make a key that tells 1 from 1.0 and True, and 0.0 from -0.0. A tensor's is unhashable."""
     name, value = item
     if (kind := type(value)) in (type, str, bool, int):
         return name, kind, value
@@ -262,7 +354,7 @@ def _constant_key(item: tuple[Any, Any]) -> Any:
 
 
 def _store_bounded(table: dict[Any, Any], key: Any, value: Any, max_size: int) -> bool:
-    """Whether the table was full, and has started afresh."""
+    """Store a value, first emptying the table if it is full, and tell whether it was."""
     if is_full := len(table) >= max_size:
         table.clear()
     table[key] = value

@@ -1,4 +1,4 @@
-"""Reading and writing at computed integer indices.
+"""Records reading and writing at computed integer indices.
 
 Each operator is reduced to the coordinates that it touches. A computed coordinate becomes a chain
 of ``where`` over the values that it can take. A kernel cannot raise, so an index that is out of
@@ -29,22 +29,24 @@ if TYPE_CHECKING:
 _READS = ("index", "index_select", "gather", "take")
 _WRITES = ("index_put", "index_copy", "index_add", "index_fill", "scatter", "scatter_add")
 INDEXING = _READS + _WRITES
-_COUNT_FROM_THE_END = ("index", "take", "index_put", "index_fill")  # for a negative index
+_ALLOW_NEGATIVE_INDICES = ("index", "take", "index_put", "index_fill")
 _NAN = literal(math.nan)
 
 
 class Indexing:
+    """The computed indices of one recording, and the range checks that they need."""
+
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
         self.is_selected = ONE  # The indices of a row that a mask leaves out are not checked.
-        self._checks: dict[Scalar, Scalar] = {}  # whether each scalar's indices are in range
+        self._checks: dict[Scalar, Scalar] = {}  # Each tells if a scalar's indices are in range.
 
     def apply(self, call: OperatorCall) -> Tensor:
-        """Record one of ``INDEXING``, whose arguments are ``named``."""
+        """Record one of the operators in ``INDEXING``."""
         recorder, name, named = self._recorder, call.name, call.named()
         like = call.run_on(recorder.stand_in)  # torch checks the shapes.
         x, coordinates = self._coordinates(name, named)
-        wraps = name in _COUNT_FROM_THE_END
+        wraps = name in _ALLOW_NEGATIVE_INDICES
         places = [
             self._places(at, x.shape, wraps)
             for at in zip(*(axis.flat for axis in coordinates), strict=True)
@@ -63,7 +65,7 @@ class Indexing:
         return recorder.tensor(entries, like.shape, named["self"].dtype)
 
     def _coordinates(self, name: str, named: dict[str, Any]) -> tuple[np.ndarray, Any]:
-        """The entries of the indexed tensor, and for each of its axes an array of coordinates."""
+        """Return the indexed tensor's entries, and an array of coordinates for each axis."""
         x = np.atleast_1d(self._recorder.operands(named["self"]))
         if "indices" in named:
             return x, _advanced(x.shape, mapped(self._recorder.operands, [*named["indices"]]))
@@ -88,7 +90,7 @@ class Indexing:
         return np.broadcast_to(values.reshape(values.shape[-len(shape) :]), shape)
 
     def _places(self, at: Sequence[Any], shape: Sequence[int], wraps: bool) -> tuple[Any, Scalar]:
-        """Where coordinates may point, each with its condition, and whether they are in range."""
+        """List where coordinates may point, each with its condition, and if they are in range."""
         axes = [self._positions(*pair, wraps) for pair in zip(at, shape, strict=True)]
         candidates = [
             (reduce(_both, [is_here for is_here, _ in choice]), tuple(k for _, k in choice))
@@ -129,7 +131,7 @@ class Indexing:
         return marked
 
     def guarded(self, entries: np.ndarray, dtype: torch.dtype) -> np.ndarray:
-        """The entries of a result, as NaN if an index on which one depends is out of range."""
+        """Make a result's entries NaN where they depend on an index that is out of range."""
         nodes = dependencies(entries.flat) if self._checks else ()
         checks = dict.fromkeys(self._checks[node] for node in nodes if node in self._checks)
         if not checks:
@@ -143,7 +145,7 @@ class Indexing:
         return each(choose(reduce(_both, checks), ONE, _NAN).__mul__, entries)
 
     def views(self, x: Tensor, key: Any) -> tuple[Tensor, Any]:
-        """Rewrite ``x[key]`` without computed indices of no axis, whose values torch would read."""
+        """Rewrite ``x[key]`` without computed 0-d indices, whose values torch would read."""
         parts = [*key] if isinstance(key, tuple) else [key]
         if not any(map(self._is_computed_number, parts)):
             return x, key
@@ -165,7 +167,7 @@ class Indexing:
             return not self._recorder.are_constant([part])
 
     def _select(self, x: Tensor, dim: int, index: Tensor) -> Tensor:
-        """In torch this is a view, so a change to it must reach ``x``."""
+        """Record ``x.select(dim, index)``. In torch it is a view, so changes must reach ``x``."""
         indices = [*[None] * dim, index.to(torch.int64, copy=True)]
         view = torch.ops.aten.index(x, indices)
 
@@ -189,7 +191,7 @@ def _axes_taken(part: Any) -> int:
 
 
 def _advanced(shape: Sequence[int], indices: Sequence[np.ndarray | None]) -> list[np.ndarray]:
-    """The coordinates of advanced indexing, in which None takes a whole axis, as in NumPy."""
+    """Return the coordinates of NumPy's advanced indexing, in which None takes a whole axis."""
     given = {axis: index for axis, index in enumerate(indices) if index is not None}
     block = np.broadcast_shapes(*(index.shape for index in given.values()))
     whole = [axis for axis in range(len(shape)) if axis not in given]
@@ -216,7 +218,7 @@ def _read(x: np.ndarray, candidates: Sequence[tuple[Scalar, Any]]) -> Scalar:
 
 
 def _combination(name: str, named: dict[str, Any]) -> Callable[[Scalar, Scalar], Scalar]:
-    """How a written value is combined with the old one."""
+    """Return the function that combines an old value with the one that is written."""
     cast = as_truth if named["self"].dtype == torch.bool else lambda x: x
     if named.get("reduce") == "multiply":
         return lambda old, new: old * new

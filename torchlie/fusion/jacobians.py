@@ -1,4 +1,4 @@
-"""Jacobians of a formula: its backward pass for each entry of its results.
+"""Derives the Jacobians of a formula by reverse mode, with one pass for each entry of its results.
 
 The seeds are constant ones and zeros, so all that they do not reach folds away.
 """
@@ -19,6 +19,7 @@ _MAX_ROWS_TIMES_STEPS = 400_000
 
 
 def checked_argnums(label: str, argnums: Any, side: str, count: int) -> tuple[int, ...]:
+    """Check ``argnums`` and ``side``, and return positions among ``count`` arguments."""
     if side not in ("right", "left"):
         raise ValueError(f"side must be 'right' or 'left', got {side!r}")
     indices = (argnums,) if isinstance(argnums, int) else argnums
@@ -34,7 +35,7 @@ def with_jacobians(
     side: str,
     dtype: torch.dtype,
 ) -> tuple[Callable[..., list[Element]], list[Shape]]:
-    """The formula of the results and then each one's Jacobians, and the shapes of all those."""
+    """Return a formula for the results and then each one's Jacobians, and all their shapes."""
     kernel, results = operation.kernel, [shapes[0] for shapes in operation.results]
     inputs = tuple(argument.shapes[0] for argument in kernel.arguments)
     dofs = [groups[i].dof if groups[i] else math.prod(inputs[i]) for i in indices]
@@ -64,7 +65,7 @@ def with_jacobians(
 
 
 def _tangent_gradient(group: Any, side: str, a: Any, gradient: Any) -> Element:
-    """The gradient in δ, at 0, of a function of ``plus(a, δ, side)``."""
+    """Turn a gradient in the entries of ``a`` into that in δ, at 0, of ``plus(a, δ, side)``."""
     if group is None:
         return gradient
 

@@ -1,4 +1,4 @@
-"""Selection by a computed mask, as in ``y[m] = f(x[m])``.
+"""Records selection by a computed mask, as in ``y[m] = f(x[m])``.
 
 The number of selected rows is not known while recording. So a selection holds every row that the
 mask could select, and an operator is recorded once for each, as under ``vmap``. Whatever enters a
@@ -50,6 +50,8 @@ _ON_ROWS = {
 
 
 class Masking:
+    """The selections that computed masks make in one recording."""
+
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
         self._placeholder: int | None = None
@@ -71,7 +73,7 @@ class Masking:
         return None
 
     def _nonzero(self, mask: Tensor) -> Tensor:
-        """The coordinates (count, mask.dim()) of the entries that are set."""
+        """Record the coordinates ``(count, mask.dim())`` of the entries that are set."""
         recorder = self._recorder
         truths = [*map(as_truth, recorder.operands(mask).flat)]
         places = [*np.ndindex(*mask.shape)]
@@ -84,6 +86,7 @@ class Masking:
         return self._selection(torch.empty(self._placeholder, mask.dim()), rows, truths)
 
     def _fixed_nonzero(self, truths: list[Scalar], places: Any, count: int, dims: int) -> Tensor:
+        """Record ``nonzero`` for a mask that always has ``count`` entries set."""
         self._recorder.count(count * len(truths))
         ranks, entries = [*accumulate(truths)], []
         for rank in range(1, count + 1):
@@ -95,7 +98,7 @@ class Masking:
         return self._recorder.tensor(entries, (count, dims), torch.int64)
 
     def _without_masks(self, x: Tensor, indices: Sequence[Any]) -> list[Any]:
-        """The indices of ``x``, with the coordinates of each mask in its place."""
+        """Replace each mask among the indices of ``x`` by its coordinates."""
         result: list[Any] = []
         for index in indices:
             if not _is_mask(index):
@@ -120,7 +123,7 @@ class Masking:
         return result
 
     def _axes(self, shape: Sequence[int]) -> list[int]:
-        """Those that run over the selected rows. A reshape may have merged others into one."""
+        """List the axes that run over the selected rows. A reshape may have merged in others."""
         return [
             i for i, n in enumerate(shape) if n > 0 and n % (self._placeholder or math.inf) == 0
         ]
@@ -188,7 +191,7 @@ class Masking:
         return selections[0].mask
 
     def _is_across_rows(self, func: Any, kind: str, named: dict[str, Any]) -> bool:
-        """Whether an operator may combine or reorder rows, or depend on their positions."""
+        """Tell whether an operator may combine or reorder rows, or depend on their positions."""
         if torch.Tag.inplace_view in func.tags:
             return True
         if torch.Tag.pointwise in func.tags or kind in _ON_ROWS:
@@ -236,7 +239,7 @@ class Masking:
         return results
 
     def _guarded(self, x: Tensor, is_selected: Scalar) -> Tensor:
-        """The same values, with a gradient only where the row is selected."""
+        """Return the same values, with a gradient only where the row is selected."""
         recorder = self._recorder
         if not x.is_floating_point() or recorder.are_constant([x]):
             return x

@@ -1,4 +1,4 @@
-"""Which Python code runs inside a body, and which variables that code reads."""
+"""Finds which Python code runs inside a body, and which variables its bytecode reads."""
 
 import dis
 import sys
@@ -11,13 +11,15 @@ _CONSTANTS = ("LOAD_CONST", "LOAD_SMALL_INT")
 _COPIES = ("COPY", "DUP_TOP", "DUP_TOP_TWO", "EXTENDED_ARG", "NOP")
 # Code that mentions one of these may name attributes by strings, and ask for absent ones.
 _REFLECTION = {"getattr", "hasattr", "attrgetter", "vars", "__dict__", "AttributeError"}
-ALL_ATTRIBUTES = "<attributes>"  # the step that vars() and __dict__ take
+ALL_ATTRIBUTES = "<attributes>"  # vars() and __dict__ take this step.
 
 
 class Call(NamedTuple):
+    """A function that has run, with its code and its globals, ``namespace``."""
+
     code: CodeType
-    namespace: dict[str, Any]  # its globals
-    # The ids of its first arguments, also paired with a second one that may be an attribute's name.
+    namespace: dict[str, Any]
+    # These are the ids of its first arguments, alone and paired with a string that came second.
     receivers: set[int | tuple[int, str]]
 
 
@@ -25,6 +27,7 @@ class Calls(dict[tuple[int, int], Call]):
     """A profile function that collects the code that is called."""
 
     def __call__(self, frame: FrameType, event: str, _: Any) -> None:
+        """Note the code that a new frame runs, and its first arguments."""
         if event == "call":
             code, namespace = frame.f_code, frame.f_globals
             call = self.setdefault((id(code), id(namespace)), Call(code, namespace, set()))
@@ -92,13 +95,13 @@ def reads_of(code: CodeType, ran: set[int]) -> Iterator[Read]:
         ):
             reads.append(Read("attribute", tuple(constant.split("."))))
     for read in reads:
-        if read.scope == "closure" and read.steps[0] not in code.co_freevars:  # a local variable
+        if read.scope == "closure" and read.steps[0] not in code.co_freevars:  # It is local.
             read = read._replace(scope="attribute", steps=read.steps[1:])
         yield read._replace(may_be_absent=True) if is_reflective else read
 
 
 def _expressions(code: CodeType) -> Iterator[Read]:
-    """An instruction that is not known here ends an expression, so more is watched, never less."""
+    """Yield each chain of loads. An unknown instruction ends one, so that more is watched."""
     instructions = [
         each
         for each in dis.get_instructions(code)

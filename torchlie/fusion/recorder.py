@@ -1,9 +1,7 @@
-"""What each of torch's operators does to traced tensors.
+"""The dispatch mode under which a body runs, and the symbolic scalars that it has recorded.
 
-Such a tensor holds the indices of its scalars. An operator that only moves entries is run by
-torch itself on those indices, which also gives views and assignment their meaning. One on
-constants is run on their values (``constants.py``). Computed indices and masks are left to
-``indexing.py`` and ``masking.py``, and the other operators are looked up in ``operators/``.
+A ``Traced`` tensor holds no values but ``ids``, which are indices into the recorder's scalars. This
+module converts between the two, and ``dispatch.py`` decides what each operator does to them.
 """
 
 from __future__ import annotations
@@ -45,6 +43,19 @@ _MAX_TENSOR_ENTRIES = 4096
 
 
 class Recorder(TorchDispatchMode):
+    """The state of one run of a body.
+
+    Code inside ``with recorder:`` is recorded, and code inside ``with recorder.paused():`` is not.
+
+    Attributes:
+        label: The function's name in messages.
+        body: The function that is recorded.
+        dtype: The precision of the kernel.
+        fault: The first refusal, which is raised in the end even if the body has caught it.
+        outside_tensors: The tensors from outside whose values are built into the kernel.
+        nested_watches: The watches of the fused functions that the body has called.
+    """
+
     def __init__(self, label: str, body: Callable[..., Any], dtype: torch.dtype) -> None:
         super().__init__()
         self.label, self.body, self.dtype = label, body, dtype
@@ -94,13 +105,15 @@ class Recorder(TorchDispatchMode):
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        """It never runs in this thread, and would take a second to import."""
+        """Keep torch from importing Dynamo, which is slow and never runs here."""
         return False
 
     def error(self, cause: str, frame: FrameType | None) -> FuseError:
+        """Make an error that points at the user's line in ``frame``, or else at the body."""
         return located(self.label, cause, getattr(self.body, "__code__", None), frame)
 
     def refuse(self, cause: str) -> NoReturn:
+        """Raise ``FuseError`` at the user's current line, and keep it as the ``fault``."""
         self.fault = self.fault or self.error(cause, sys._getframe())
         raise self.fault
 
@@ -122,6 +135,7 @@ class Recorder(TorchDispatchMode):
             self._levels.pop()
 
     def check_size(self, entries: int, frame: FrameType | None) -> None:
+        """Refuse a tensor with too many entries to unroll."""
         if entries > _MAX_TENSOR_ENTRIES:
             self.fault = self.error(
                 f"{entries:,} entries are too many, over {_MAX_TENSOR_ENTRIES:,}. The body is "
@@ -131,6 +145,7 @@ class Recorder(TorchDispatchMode):
             raise self.fault
 
     def count(self, steps: int) -> None:
+        """Add to the steps taken, and refuse a body that takes too many."""
         self._steps += steps
         if self._steps > _MAX_STEPS:
             self.refuse(
@@ -139,12 +154,14 @@ class Recorder(TorchDispatchMode):
             )
 
     def tensor(self, entries: Iterable[Scalar], shape: Shape, dtype: torch.dtype) -> Traced:
+        """Make a traced tensor of the given scalars, in row-major order."""
         start = len(self._scalars)
         self._scalars += entries
         ids = np.arange(start, len(self._scalars)).reshape(shape)
         return self.wrap(torch.from_numpy(ids), dtype)
 
     def wrap(self, ids: Tensor, dtype: torch.dtype) -> Traced:
+        """Make a traced tensor of the scalars that ``ids`` points at."""
         self.check_size(ids.numel(), sys._getframe())
         traced = make_wrapper(
             Traced, ids.shape, ids.stride(), ids.storage_offset(), dtype=dtype, device="cpu"
@@ -153,10 +170,12 @@ class Recorder(TorchDispatchMode):
         return traced
 
     def constant(self, value: Tensor) -> Traced:
+        """Make a traced tensor that holds the values of an ordinary one."""
         self.check_size(value.numel(), sys._getframe())
         return self.tensor(map(scalar, value.flatten().tolist()), tuple(value.shape), value.dtype)
 
     def traced(self, tensor: Tensor) -> Traced:
+        """Return any tensor that the body may use as a traced one."""
         self._check_own(tensor)
         if isinstance(tensor, Selection):
             self.refuse(COUNTING)
@@ -167,21 +186,23 @@ class Recorder(TorchDispatchMode):
         return self.with_strides_of(tensor, self.constant(tensor))
 
     def entries(self, tensor: Tensor) -> np.ndarray:
+        """Return a tensor's scalars, as an array of its shape."""
         ids = self.traced(tensor).ids.numpy()
         return object_array([self._scalars[i] for i in ids.flat], ids.shape)
 
     def operands(self, tensor: Tensor) -> np.ndarray:
-        """With constants that round as torch's do, and do not fold."""
+        """Return a tensor's scalars, with each constant as a ``literal``."""
         entries = self.entries(tensor)
         kept = [x if x.value is None else self.literal(x.value) for x in entries.flat]
         return object_array(kept, entries.shape)
 
     def literal(self, value: float) -> Scalar:
+        """Make a constant that is rounded as in torch, and is never folded away."""
         with np.errstate(over="ignore"):
             return literal(float(np.float32(value)) if self.dtype == torch.float32 else value)
 
     def is_ordinary(self, tensor: Tensor) -> bool:
-        """Whether its own memory holds its values."""
+        """Tell whether a tensor's own memory holds its values."""
         return not (isinstance(tensor, Recorded) or self.constants.is_overwritten(tensor))
 
     def _is_constant(self, tensor: Tensor) -> bool:
@@ -192,9 +213,11 @@ class Recorder(TorchDispatchMode):
         )
 
     def are_constant(self, tensors: Sequence[Tensor]) -> bool:
+        """Check that the body may use each tensor, and tell whether all values are known."""
         return all([*map(self._is_constant, tensors)])
 
     def value(self, tensor: Tensor, otherwise: str = READING) -> Tensor:
+        """Return a constant's values as an ordinary tensor, and refuse a computed one."""
         if not self._is_constant(tensor):
             self.refuse(otherwise)
         if self.is_ordinary(tensor):
@@ -203,6 +226,7 @@ class Recorder(TorchDispatchMode):
         return torch.tensor(values, dtype=torch.float64).to(tensor.dtype).view(tensor.shape)
 
     def ids(self, tensor: Tensor) -> Tensor:
+        """Return the ids of a traced tensor, or those of an ordinary one's shadow."""
         return tensor.ids if isinstance(tensor, Traced) else self.constants.ids(tensor)
 
     def _check_own(self, tensor: Tensor) -> None:
@@ -212,7 +236,7 @@ class Recorder(TorchDispatchMode):
             self.refuse(STALE)
 
     def check_inputs(self, tensors: Sequence[Any]) -> bool:
-        """Whether they are all constants."""
+        """Tell whether all tensors are constants, and refuse computed ones under ``no_grad``."""
         are_constant = self.are_constant(tensors)
         if not (are_constant or torch.is_grad_enabled()):
             self.refuse(
@@ -222,7 +246,7 @@ class Recorder(TorchDispatchMode):
         return are_constant
 
     def stand_in(self, tensor: Tensor) -> Tensor:
-        """An ordinary tensor of the same layout. Integers are 0, which is a valid index."""
+        """Make an ordinary tensor of the same layout. Floats are 1, and integers the index 0."""
         dtype = self.dtype if tensor.is_floating_point() else tensor.dtype
         extent = 1 + sum(
             (n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True) if n

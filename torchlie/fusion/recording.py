@@ -1,4 +1,4 @@
-"""Running a body on tensors whose entries are recorded scalars.
+"""Runs a body on tensors of symbolic scalars, and returns the program that it computes.
 
 This happens in the caller's thread and under no lock, since the body may read thread-local values
 or wait for an import.
@@ -35,9 +35,18 @@ _MISSING_AXIS = re.compile("too many indices|Dimension out of range|tensor has n
 
 
 class Recording(NamedTuple):
+    """All that is learnt by running a body.
+
+    Attributes:
+        program: The arithmetic from one element of each argument to the results.
+        dtypes: The dtype of each result.
+        container: A function that arranges the results as the body did.
+        watch: The Python values that are built into the program.
+    """
+
     program: Program
-    dtypes: list[torch.dtype]  # of the results
-    container: Container  # arranges them as the body did
+    dtypes: list[torch.dtype]
+    container: Container
     watch: Watch
 
 
@@ -96,6 +105,7 @@ def _lacks_an_axis(
 def _record(
     mode: Recorder, inputs: Inputs, constants: dict[str, Any], calls: Calls | None = None
 ) -> tuple[Program, list[torch.dtype], Container]:
+    """Run the body once, and collect in ``calls`` the Python functions that it calls."""
     returned: list[Any] = []
 
     def formula(*elements: Element) -> list[Element]:
@@ -111,7 +121,7 @@ def _record(
                 raise
         finally:
             recorder.reset(token)
-        if mode.fault is not None:  # even if the body has caught it
+        if mode.fault is not None:  # The body may have caught it.
             raise mode.fault
         for argument, element in zip(arguments, elements, strict=True):
             if any(map(is_not, mode.entries(argument).flat, element.entries)):

@@ -1,4 +1,4 @@
-"""What a TorchScript helper does without dispatching an operator, as read from its graph.
+"""Checks in a TorchScript helper's graph what the helper does without dispatching an operator.
 
 torch shows a graph only once it has run, so these checks wait until the helper has returned.
 """
@@ -25,6 +25,8 @@ _OF_FIXED_SIZE = ("aten::index_put_", "aten::index_put", "aten::reshape", "aten:
 
 
 class Scripts:
+    """The checks of one recording that wait for a TorchScript helper to return."""
+
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
         self._checks: list[tuple[Callable[[], bool], FuseError]] = []
@@ -48,9 +50,11 @@ class Scripts:
             self._recorder.refuse(otherwise)
 
     def forbid_reading(self) -> None:
+        """Refuse the running helper if it calls ``tolist``, which no dispatch mode sees."""
         self._defer(lambda: any(x.kind() == "prim::tolist" for x in _nodes(self._graphs)), READING)
 
     def forbid_counting(self) -> None:
+        """Refuse the running helper if it asks how many entries a mask selects."""
         self._defer(lambda: _counts_a_selection(_nodes(self._graphs)), COUNTING)
 
     def _defer(self, fails: Callable[[], bool], cause: str) -> bool:

@@ -1,4 +1,4 @@
-"""Reading objects without running their code, as ``inspect.getattr_static`` does.
+"""Reads objects without running their code, as ``inspect.getattr_static`` does.
 
 Even ``isinstance`` may call a ``__class__`` property, and ``cls.__mro__`` a metaclass.
 """
@@ -69,6 +69,7 @@ mro_of, members_of, _flags_of, _name_of = (
 
 
 def is_a(value: Any, kinds: type | tuple[type, ...]) -> bool:
+    """Do what ``isinstance`` does, without asking the value for its ``__class__``."""
     return issubclass(type(value), kinds)
 
 
@@ -130,10 +131,12 @@ def item(holder: Any, key: Any) -> Reader | None:
 
 
 def member(cls: type, name: str) -> Any:
+    """Look a name up in a class and its bases, and give ``ABSENT`` if none has it."""
     return next((members_of(c)[name] for c in mro_of(cls) if name in members_of(c)), ABSENT)
 
 
 def classes_of(holder: Any) -> tuple[type, ...]:
+    """List the classes in which an attribute of ``holder`` is looked up."""
     return (*(mro_of(holder) if is_a(holder, type) else ()), *mro_of(type(holder)))
 
 
@@ -153,7 +156,7 @@ def attribute(holder: Any, name: str) -> Iterator[tuple[Reader, type | None]]:
 
 
 def namespace_reader(holder: Any) -> Reader | None:
-    """The ``__dict__`` is read anew each time, since it may be replaced or be another thread's."""
+    """Give a reader of the current ``__dict__``, which may be replaced or differ by thread."""
     if is_a(holder, threading.local):
         return partial(threading.local.__getattribute__, holder, "__dict__")
     found = (members_of(cls).get("__dict__") for cls in mro_of(type(holder)))

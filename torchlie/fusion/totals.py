@@ -1,4 +1,4 @@
-"""The sum of a fused function over a whole batch."""
+"""The operations that sum a fused function over a whole batch, for ``FusedFunction.reduced``."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,7 +17,7 @@ from ..symbolic.scalar import scalar
 
 
 class Total(Operation):
-    """Of each of ``plain``'s results, times one more argument."""
+    """The sum of each result of ``plain`` over the batch, times a factor as last argument."""
 
     def __init__(self, plain: Operation) -> None:
         def formula(*arguments: Element) -> list[Element]:
@@ -30,9 +30,10 @@ class Total(Operation):
         super().__init__(f"{plain.name}.total", kernel, plain.results)
 
     def forward_pass(self, ctx: Any, *tensors: Tensor) -> Any:
+        """Run the kernel, and save what the backward pass needs."""
         ctx.backend = preference.name
-        # Just what ``plain`` saves. Under a dispatch mode that runs in our place, and a checkpoint
-        # that recomputes the one for the other matches the saved tensors by their order.
+        # Save just what ``plain`` saves. That runs instead under a dispatch mode, and a checkpoint
+        # that recomputes one for the other matches the saved tensors by their order.
         ctx.save_for_backward(*tensors[:-1])
         ctx.factor = tensors[-1]
         ctx.set_materialize_grads(False)
@@ -42,6 +43,7 @@ class Total(Operation):
         return self.run(tensors, ctx.backend)
 
     def backward_pass(self, ctx: Any, *grads: Any) -> Sequence[Tensor | None]:
+        """Return the gradient of each input."""
         saved = (*ctx.saved_tensors, ctx.factor)
         return self.gradients(ctx.needs_input_grad, saved, grads, ctx.backend)
 
@@ -50,8 +52,8 @@ class Loss(Total):
     """A total that is one number and is going to be differentiated.
 
     Its backward kernel would repeat the forward one, so a single kernel gives the value and its
-    gradients. The first backward pass only scales those, and uses them up. A later one runs that
-    kernel again, since gradcheck wants the very same digits.
+    gradients. The first backward pass only scales those, in place. A later one runs that kernel
+    again, since gradcheck requires identical results.
     """
 
     def __init__(self, plain: Operation) -> None:
@@ -69,13 +71,14 @@ class Loss(Total):
         return both.run(tensors, ctx.backend)
 
     def backward_pass(self, ctx: Any, *grads: Any) -> Sequence[Tensor | None]:
+        """Scale the stored gradients, unless this pass is itself differentiated or traced."""
         [grad], found = grads, None
         with suppress(IndexError):
             found = ctx.unused.pop()
         is_traced = is_grad_enabled() or is_transforming() or is_intercepting()
         if is_traced or type(grad) is not Tensor or is_batched_gradient(grad):
             return super().backward_pass(ctx, grad)
-        saved = (*ctx.saved_tensors, ctx.factor)  # in any case: it raises if one has been changed
+        saved = (*ctx.saved_tensors, ctx.factor)  # This raises if a tensor has been changed.
         gradients = iter(found or self._value_and_gradients(ctx, saved)[1:])
         return (
             *[next(gradients).mul_(grad) if wanted else None for wanted in ctx.needs_input_grad],

@@ -1,4 +1,4 @@
-"""Tensors whose entries are recorded scalars, and what Python may ask of them."""
+"""The tensor subclasses that a body sees while it is recorded."""
 
 from __future__ import annotations
 
@@ -63,6 +63,7 @@ class Recorded(Tensor):
             return func(*args, **kwargs)
 
     def detach_(self, *_: Any) -> NoReturn:
+        """Refuse to detach in place, which a recording cannot follow."""
         self.recorder.refuse("detach_() and setting .data would have no effect. Use y = y.detach()")
 
     data = property(lambda self: self.detach(), detach_)
@@ -72,7 +73,7 @@ class Recorded(Tensor):
 
 
 class Traced(Recorded):
-    """It has no memory. ``ids`` gives, for each entry, the place of its scalar in ``recorder``."""
+    """A tensor without memory, whose ``ids`` index the scalars of its ``recorder``."""
 
     ids: Tensor
 
@@ -92,6 +93,7 @@ class Selection(Recorded):
     __torch_dispatch__ = Traced.__torch_dispatch__
 
     def size(self, dim: int | None = None) -> Any:
+        """Return the shape, in which the body sees no number for the selected axis."""
         sizes: Any = super().size()
         if self.recorder.is_recording:
             sizes = (*sizes[: self.axis], _Count(self, sizes[self.axis]), *sizes[self.axis + 1 :])
@@ -147,12 +149,12 @@ def _reading(name: str) -> Callable[..., Any]:
         with self.recorder.paused():
             value = getattr(self.recorder.value(self), name)(*args, **kwargs)
         if isinstance(value, np.ndarray):
-            value.flags.writeable = False  # it is a copy, so a change would be lost
+            value.flags.writeable = False  # It is a copy, so a change would be lost.
         return value
 
     return read
 
 
-# torch would look for their memory without asking the recorder.
+# These methods would read the tensor's memory without asking the recorder.
 for _name in (*_READS_OF_MEMORY, "__bool__", "__float__", "__int__", "__index__"):
     setattr(Recorded, _name, _reading(_name))

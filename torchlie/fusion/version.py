@@ -1,4 +1,4 @@
-"""A fused function for one dtype and one value of each constant: an operation, and its wrapping."""
+"""A fused function for one dtype and one value of each constant, and the forms derived from it."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from .recording import record
 from .totals import Loss, Total
 from .watching import Watch
 
-# None, ("mean",), ("sum",), ("summed", keepdim) or ("jacobians", argnums, side).
+# A call's form is None, ("mean",), ("sum",), ("summed", keepdim) or ("jacobians", argnums, side).
 Form = tuple[Any, ...] | None
 
 _CPU = torch.device("cpu")
@@ -35,22 +35,35 @@ _serials: dict[str, Iterator[int]] = {}
 
 
 class Parameter(NamedTuple):
+    """One argument of a version.
+
+    Attributes:
+        name: Its name in messages.
+        shape: The shape of one element.
+        formulas: The formulas of its group, or None if it is not declared as one.
+        dtype: The dtype that the body sees.
+        is_converted: Whether it comes as a number, a mask or integers. Kernels take only floats.
+    """
+
     name: str
     shape: Shape
-    formulas: Any  # of its group, if it is declared as one
-    dtype: torch.dtype  # as the body sees it
-    is_converted: bool  # it comes as a number, a mask or integers, and kernels take only floats
+    formulas: Any
+    dtype: torch.dtype
+    is_converted: bool
 
 
 class Layout(NamedTuple):
+    """The ``parameters`` of a version, its results' ``dtype`` and its ``working`` precision."""
+
     parameters: tuple[Parameter, ...]
-    dtype: torch.dtype  # of the results
-    working: torch.dtype  # of the kernel
+    dtype: torch.dtype
+    working: torch.dtype
 
 
 def layout_of(
     label: str, names: Sequence[str], declared: Sequence[Declared], arguments: Sequence[Any]
 ) -> Layout:
+    """Check the arguments against their declarations, and choose the dtypes."""
     tensors = [x for x in arguments if isinstance(x, Tensor)]
     floats = [x for x in tensors if x.is_floating_point()]
     dtype = promoted_dtype(floats) if floats else torch.get_default_dtype()
@@ -73,13 +86,15 @@ def layout_of(
 
 
 def _is_mask_or_count(x: Tensor, shapes: tuple[Shape, ...]) -> bool:
-    """Integers are taken only for a number: as a vector they are more likely a mistake."""
+    """Accept any mask, but integers only as a number: as a vector they are likely a mistake."""
     return x.dtype == torch.bool or (
         shapes == ((),) and not (x.is_floating_point() or x.is_complex())
     )
 
 
 class Version:
+    """An operation, with the conversions of its arguments and results."""
+
     def __init__(
         self,
         operation: Operation,
@@ -88,12 +103,12 @@ class Version:
         wrap: Callable[[Sequence[Any]], Any],
         watch: Watch,
     ) -> None:
-        """``wrap`` arranges the results, which have ``dtypes``, as the caller expects them."""
+        """Take the results' ``dtypes``, and ``wrap``, which arranges them for the caller."""
         self.operation, self.layout, self.dtypes, self.wrap = operation, layout, dtypes, wrap
         self.working_dtype = layout.working
         self.watch, self.is_outdated = watch, watch.change
         is_narrow = layout.dtype != layout.working
-        must_widen = is_narrow and not all(dtype.is_floating_point for dtype in dtypes)  # counts
+        must_widen = is_narrow and not all(dtype.is_floating_point for dtype in dtypes)
         self._converted = [
             i for i, each in enumerate(layout.parameters) if each.is_converted or must_widen
         ]
@@ -107,6 +122,7 @@ class Version:
     def record(
         cls, label: str, body: Callable[..., Any], layout: Layout, constants: dict[str, Any]
     ) -> Version:
+        """Record ``body``, and make its program an operation."""
         inputs = [(parameter.shape, parameter.dtype) for parameter in layout.parameters]
         program, dtypes, container, watch = record(label, body, inputs, constants, layout.working)
         arguments = tuple(Argument(each.name, (each.shape,)) for each in layout.parameters)
@@ -121,12 +137,14 @@ class Version:
         return cls(operation, layout, dtypes, container, watch)
 
     def __call__(self, arguments: Sequence[Any]) -> Any:
+        """Run the operation on the caller's arguments."""
         results = self.operation.outputs(self.as_floats(arguments))
         if self._casts:
             results = [r.to(dtype) for r, dtype in zip(results, self.dtypes, strict=True)]
         return self.wrap(results)
 
     def as_floats(self, arguments: Sequence[Any]) -> Sequence[Tensor]:
+        """Convert numbers, masks and integers to the float tensors that a kernel takes."""
         if not self._converted:
             return arguments
         tensors, dtype = list(arguments), self.working_dtype
@@ -142,6 +160,7 @@ class Version:
         return tensors
 
     def in_form(self, form: Form) -> Version | Reduced:
+        """Return the variant that serves ``summed``, ``reduced`` or ``jacobians``."""
         if form is None:
             return self
         if form in (("mean",), ("sum",)):
@@ -153,10 +172,12 @@ class Version:
 
     @cached_property
     def total(self) -> Total:
+        """The operation that sums the results over the batch."""
         return Total(self.operation)
 
     @cached_property
     def loss(self) -> Loss:
+        """The operation that sums one number over the batch, and also takes its gradients."""
         return Loss(self.operation)
 
     def _summed(self, keepdim: bool) -> Version:
@@ -202,13 +223,14 @@ class Reduced:
         self._is_scalar_loss = False
 
     def __call__(self, arguments: Sequence[Any]) -> Any:
+        """Reduce inside the kernel, or by tensor operations if the call is traced or empty."""
         version, plain = self.version, self.version.operation
         tensors = version.as_floats(arguments)
         # A recorded graph must serve any batch, and vmap must not sum over its own axis.
         is_traced = is_transforming() or is_intercepting() or is_exporting()
         if self._count is None and not is_traced:
             self._count = math.prod(plain.kernel.check(tensors).batch)
-            # In a narrower dtype, a slope could underflow before a loss scale reaches it.
+            # In a narrower dtype, a gradient could underflow before a loss scale reaches it.
             is_wide = all(tensor.dtype == version.working_dtype for tensor in tensors)
             self._is_scalar_loss = is_wide and plain.results == (((),),)
         if is_traced or not self._count:
@@ -240,7 +262,7 @@ def _number(value: float, dtype: torch.dtype) -> Tensor:
 
 
 def _as_tensor(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Kept for the next call only on the CPU: on a GPU it would belong to one stream or graph."""
-    if device == _CPU and value != 0:  # -0.0 would be taken for 0.0
+    """Make a 0-d tensor. It is cached only on the CPU, since a GPU's belongs to one stream."""
+    if device == _CPU and value != 0:  # The cache would take -0.0 for 0.0.
         return _number(value, dtype)
     return torch.full((), value, dtype=dtype, device=device)

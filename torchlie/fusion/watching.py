@@ -1,4 +1,4 @@
-"""Noticing a change in the Python values that are built into a kernel.
+"""Notices a change in the Python values that are built into a kernel.
 
 There is one rule: the code that ran is watched, with every variable, attribute and item that it
 names. An expression such as ``config.gains["x"]`` is followed step by step. The object at its end
@@ -48,9 +48,10 @@ class Watch:
         tensors: Iterable[Tensor],
         nested: Iterable["Watch"],
     ) -> None:
-        """``roots`` are the body and its keywords, and ``tensors`` those whose values it used.
+        """Find what the ``calls`` read, starting at ``roots``: the body and its keywords.
 
-        ``nested`` are the watches of the fused functions that it called.
+        The body has used the values of ``tensors``, and ``nested`` are the watches of the fused
+        functions that it has called.
         """
         search = _Search(roots, calls, tensors)
         for watch in nested:
@@ -69,6 +70,7 @@ class Watch:
         return None
 
     def __call__(self) -> None:
+        """Raise ``FuseError`` if a value has changed, since a compiled graph cannot follow."""
         if name := self.change():
             raise FuseError(
                 f"{self._label} reads {name}, which has changed since this graph was compiled. "
@@ -92,11 +94,16 @@ class Watch:
 
 
 class _Search:
-    """A walk over stored references. It creates no objects to walk over, so it ends."""
+    """A breadth-first walk over stored references, which ends because it creates no objects.
+
+    Attributes:
+        checks: The check for each place that is read.
+        used: The ids of the objects that another of the same shape cannot replace.
+    """
 
     def __init__(self, roots: dict[str, Any], calls: Calls, tensors: Iterable[Tensor]) -> None:
-        self.checks: dict[Any, _Check] = {}  # by the place that is read
-        self.used: set[int] = set()  # the tensors of which more than the shape matters
+        self.checks: dict[Any, _Check] = {}
+        self.used: set[int] = set()
         self._ran = {id(call.code) for call in calls.values()}
         self._receivers = set().union(*(call.receivers for call in calls.values()))
         self._escaped: dict[int, tuple[str, Any]] = {}
@@ -133,12 +140,13 @@ class _Search:
         self._watch(name, (id(tensor), "<gradient>"), partial(_requires_grad, tensor))
 
     def _enqueue(self, name: str, value: Any, read: Read | None = None) -> None:
-        """``value`` is what the first step of ``read`` gave. With no step left, it escapes."""
+        """Queue the rest of ``read``, whose first step gave ``value``. With none, it escapes."""
         if not (static.is_plain(value) or static.is_fixed(value)):
             rest = Read("global", read.steps[1:], read.is_called) if read else Read("global", ())
             self._pending.append((name, value, rest))
 
     def _start_at(self, call: Call) -> None:
+        """Queue the expressions that a function reads."""
         module = dict.get(call.namespace, "__name__")
         if static.is_library_name(module):  # Its methods read the settings of their own object.
             if not module.startswith(_INTERNAL_MODULES):  # type: ignore[union-attr]
@@ -160,8 +168,9 @@ class _Search:
                     self._enqueue(name, sys.modules.get(name))
 
     def _read_from_any(self, read: Read) -> None:
+        """Follow an attribute of a local variable, which may hold any object that has escaped."""
         steps = read.steps
-        while steps and type(steps[0]) is tuple:  # The items of what has escaped have too.
+        while steps and type(steps[0]) is tuple:  # Items escape with their container.
             steps = steps[1:]
         read = read._replace(scope="attribute", steps=steps)
         if steps and read not in self._local_reads:
@@ -169,7 +178,7 @@ class _Search:
             self._pending += [(*each, read) for each in self._escaped.values()]
 
     def _follow_computed_step(self, name: str, holder: Any, read: Read) -> None:
-        """Code computes the next step, from what it reads of ``holder`` or elsewhere."""
+        """Let ``holder`` escape, since code computes the next step and may give any object."""
         self._enqueue(name, holder)
         self._read_from_any(Read("attribute", read.steps[1:], read.is_called))
 
@@ -237,6 +246,7 @@ class _Search:
         )
 
     def _escape(self, name: str, value: Any) -> None:
+        """Watch the contents of an object that a local variable may hold."""
         if id(value) in self._escaped:
             return
         self._escaped[id(value)] = name, value
@@ -275,6 +285,7 @@ class _Search:
         return type(value) is FunctionType and id(value.__code__) in self._ran
 
     def _follow_function(self, function: FunctionType) -> None:
+        """Watch the code, the defaults and the closure of a function that has run."""
         code = function.__code__
         if not static.is_library_name(dict.get(function.__globals__, "__name__")):
             for part in ("__code__", "__defaults__", "__kwdefaults__"):

@@ -1,4 +1,4 @@
-"""torch's operators on arrays of recorded scalars, with torch's derivatives at kinks and ties.
+"""torch's operators on arrays of symbolic scalars, with torch's derivatives at kinks and ties.
 
 Each takes a ``Context``, and then the operator's arguments in the order of its schema.
 """

@@ -1,4 +1,4 @@
-"""Operators on each entry."""
+"""The elementwise operators."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -32,7 +32,7 @@ from .table import (
 
 
 def _numbers(context: Context, args: Iterable[Any]) -> list[Any]:
-    """Python numbers become constants; None and strings stay."""
+    """Turn Python numbers into constants, and leave None and strings as they are."""
     return [context.literal(x) if isinstance(x, int | float) else x for x in args]
 
 
@@ -44,7 +44,7 @@ def _elementwise(names: str, function: Callable[..., Scalar]) -> None:
 
 
 def _gradient_at_bound(is_tensor: bool) -> float:
-    """Of the gradient, for x: 1 in torch 2.13, but in 2.16 none, or half beside a tensor."""
+    """Measure clamp's gradient at a bound: 1 in torch 2.13, but 0 in 2.16, or ½ at a tensor."""
     x = torch.zeros((), dtype=torch.float32, device="cpu", requires_grad=True)
     node: Any = x.clamp_min(x if is_tensor else 0).grad_fn
     shares = node(torch.ones_like(x))
@@ -53,16 +53,16 @@ def _gradient_at_bound(is_tensor: bool) -> float:
 
 @cache
 def _gradients_at_bounds() -> list[float]:
-    """In a thread that is clear of the recorder."""
+    """Measure it for a number and for a tensor, in a thread that the recorder does not see."""
     future = run_in_thread(lambda: [*map(_gradient_at_bound, (False, True))], "torchlie.fuse")
     return future.result()
 
 
 def _clamp(share: float, x: Scalar, low: Scalar | None, high: Scalar | None) -> Scalar:
-    """Where a tie is not shared, a NaN gets no gradient."""
+    """Clamp with the gradient ``share`` at a bound. Unless that is ½, a NaN gets no gradient."""
 
     def bounded(extreme: str, bound: Scalar, a: Scalar, b: Scalar) -> Scalar:
-        """x is within the bound if a <= b."""
+        """Apply one bound, within which ``x`` lies if ``a <= b``."""
         if share == 0.5:
             return call(extreme, x, bound)
         within = x if share else where(a < b, x, detach(x))
@@ -81,7 +81,7 @@ def _clamped(context: Context, x: np.ndarray, *bounds: Any) -> np.ndarray:
 
 
 def _round(x: Scalar) -> Scalar:
-    """Halves go to the even neighbour."""
+    """Round to the nearest integer, and halves to the even one."""
     size = abs(detach(x))
     down = floor(size)
     is_odd = down - 2 * floor(down / 2)
@@ -95,7 +95,7 @@ def _remainder(a: Scalar, b: Scalar) -> Scalar:
 
 
 def _floor_divide(a: Scalar, b: Scalar) -> Scalar:
-    """As in Python, in which 1 // 0.1 is 9."""
+    """Divide and round down as Python does, in which ``1 // 0.1`` is 9."""
     a, b = detach(a), detach(b)
     rest = call("fmod", a, b)
     quotient = (a - rest) / b - truth(sign(rest) * sign(b) < 0)

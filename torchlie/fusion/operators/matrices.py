@@ -1,4 +1,4 @@
-"""Products, and linear algebra."""
+"""The matrix products and the operators of linear algebra."""
 
 import math
 from collections.abc import Callable
@@ -28,7 +28,7 @@ def _cross(_: Context, a: np.ndarray, b: np.ndarray, dim: int) -> np.ndarray:
 
 
 def _matrices(function: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndarray]:
-    """The results of a function of matrices as lists of rows, over their batch."""
+    """Map a function of matrices, given as lists of rows, over the batch of ``arrays``."""
     batch = np.broadcast_shapes(*(array.shape[:-2] for array in arrays))
     arrays = tuple(np.broadcast_to(array, batch + array.shape[-2:]) for array in arrays)
     results = [

@@ -1,4 +1,4 @@
-"""Operators along axes."""
+"""The reductions, and the other operators that work along an axis."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,7 +25,7 @@ from .table import (
 
 
 def _rows(context: Context, x: np.ndarray) -> np.ndarray:
-    """A row for each entry of the result, with the entries that are reduced to it."""
+    """Arrange ``x`` with one row of operands for each entry of the result."""
     dim = context.named.get("dim")
     axes = range(x.ndim) if dim in (None, []) or not x.ndim else np.atleast_1d(dim) % x.ndim
     moved = np.moveaxis(x, [*axes], range(-len(axes), 0))
@@ -47,7 +47,7 @@ def _mean(xs: Sequence[Scalar]) -> Scalar:
 
 
 def _root(square: Scalar, order: float = 2) -> Scalar:
-    """With the gradient 0 at 0."""
+    """Take a root whose gradient at 0 is 0, as that of torch's norms is."""
     is_zero = equal(square, 0)
     return where(is_zero, ZERO, power(where(is_zero, ONE, square), literal(1 / order)))
 
@@ -58,7 +58,7 @@ def _variance(xs: Sequence[Scalar], correction: float | None) -> Scalar:
 
 
 def _first_extreme(xs: Sequence[Scalar], largest: bool) -> tuple[Scalar, Scalar]:
-    """Its value and index. A NaN beats all."""
+    """Return the first maximum or minimum and its index. A NaN counts as the extreme."""
     best, place = xs[0], ZERO
     for index, x in enumerate(xs[1:], 1):
         stays = where(equal(best, best), truth(x <= best if largest else best <= x), ONE)
@@ -67,7 +67,7 @@ def _first_extreme(xs: Sequence[Scalar], largest: bool) -> tuple[Scalar, Scalar]
 
 
 def _shared_extreme(xs: Sequence[Scalar], largest: bool) -> Scalar:
-    """Equal entries share the gradient."""
+    """Return the maximum or minimum, whose gradient is shared among equal entries."""
     best = detach(_first_extreme(xs, largest)[0])
     ties = [truth(equal(x, best)) for x in xs]
     count = call("maximum", total(ties), ONE)
@@ -122,7 +122,7 @@ OPERATORS |= {"max": partial(_extreme, True), "min": partial(_extreme, False)}
 def _along(
     function: Callable[[list[Scalar]], Any], _: Context, x: np.ndarray, dim: int, *__: Any
 ) -> Any:
-    """For an operator that keeps the length of its axis."""
+    """Apply a function of a list along ``dim``, for an operator that keeps that axis."""
     return np.apply_along_axis(
         lambda row: np.array(function([*row]), object), dim, np.atleast_1d(x)
     )
