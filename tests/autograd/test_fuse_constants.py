@@ -51,6 +51,21 @@ def test_tables_are_constants_and_are_never_changed():
     assert (ORDER.tolist(), array.tolist()) == ([2, 0, 1], [1, 1, 1])
 
 
+@pytest.mark.parametrize("share", [torch.from_numpy, torch.as_tensor])
+def test_a_tensor_is_refused_once_its_numpy_array_has_changed(share):
+    def body(x, *, convert):
+        array = np.ones(4, np.float32)
+        weights = convert(array)[1:]
+        array[1] = 5
+        return x * weights
+
+    fused, x = fuse(3)(body), torch.randn(3)
+    with pytest.raises(FuseError, match="changes a NumPy array"):
+        fused(x, convert=share)
+    for copy in (torch.tensor, lambda array: share(array).clone()):
+        assert_close(fused(x, convert=copy), body(x, convert=copy))
+
+
 def _basis(dtype):
     basis = torch.eye(3, dtype=dtype)
     basis[0, 1:] = torch.tensor([0.5, -2])

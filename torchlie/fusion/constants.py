@@ -52,6 +52,7 @@ class Constants:
         # Each storage made in this recording maps to its tensors, each paired with its base.
         self._made: dict[UntypedStorage, dict[int, tuple[Tensor, Tensor]]] = {}
         self._shadows: dict[UntypedStorage, _Shadow] = {}
+        self._arrays: dict[UntypedStorage, tuple[Any, bytes]] = {}
 
     def note(self, tensor: Tensor) -> Tensor:
         """Note a tensor that the body has made."""
@@ -64,6 +65,22 @@ class Constants:
             _made_by_a_body.add(storage)
             self._made.setdefault(storage, {}).setdefault(id(tensor), (tensor, tensor))
         return tensor
+
+    def lift(self, tensor: Tensor) -> Tensor:
+        """Copy a new tensor, and if it shares a NumPy array's memory, note the array's bytes."""
+        copy = self.note(tensor.clone())
+        if not tensor.untyped_storage().resizable():  # torch does not own the memory.
+            self._arrays[copy.untyped_storage()] = (array := tensor.numpy()), array.tobytes()
+        return copy
+
+    def check_array(self, tensor: Tensor) -> None:
+        """Refuse the copy of a NumPy array that has changed since ``lift``."""
+        array, before = self._arrays.get(tensor.untyped_storage(), (None, None))
+        if array is not None and array.tobytes() != before:
+            self._recorder.refuse(
+                "it changes a NumPy array whose memory a tensor shares, and then uses the tensor. "
+                "Fill the array first, or copy it with torch.tensor(array)"
+            )
 
     def evaluate(self, call: OperatorCall) -> Any:
         """Fold an operator whose arguments are all constants, by running it on their values."""

@@ -39,7 +39,7 @@ def record_operator(recorder: "Recorder", func: Any, args: Any, kwargs: Any) -> 
     if func.namespace != "aten":  # It may have an ATen operator's name, but other arguments.
         name = f"{func.namespace}.{name}"
     if name in ("lift_fresh", "lift_fresh_copy") and not isinstance(args[0], Recorded):
-        return recorder.constants.note(args[0].clone())  # It may share a NumPy array's memory.
+        return recorder.constants.lift(args[0])
     if is_composite(func):  # torch has not decomposed one that the recorder itself calls.
         with recorder:
             return func.decompose(*args, **kwargs)

@@ -232,6 +232,8 @@ class Recorder(TorchDispatchMode):
     def _check_own(self, tensor: Tensor) -> None:
         if not (isinstance(tensor, Recorded) and tensor.recorder is self):
             self.constants.check(tensor)
+        if not isinstance(tensor, Traced | Selection):
+            self.constants.check_array(tensor)
         if not isinstance(tensor, Selection) and self.aliases.is_stale(self.ids(tensor)):
             self.refuse(STALE)
 
