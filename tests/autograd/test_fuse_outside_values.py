@@ -81,6 +81,21 @@ def test_a_change_to_what_the_body_reads_is_noticed(monkeypatch):
         compiled(one)
 
 
+@pytest.mark.parametrize("requires_grad", [False, True])
+def test_a_graph_compiled_on_the_torch_backend_refuses_outdated_values(requires_grad):
+    gain = 2.0
+    fused, x = fuse(())(lambda x: gain * x), torch.ones(3, requires_grad=requires_grad)
+    torch.compiler.reset()
+    compiled = torch.compile(lambda x: fused(x), fullgraph=True, backend="aot_eager")
+    with torchlie.use_backend("torch"):
+        assert compiled(x).tolist() == [2, 2, 2]
+        if requires_grad:
+            assert torch.autograd.grad(compiled(x).sum(), x)[0].tolist() == [2, 2, 2]
+        gain = 3.0
+        with pytest.raises(FuseError, match="reads gain, which has changed"):
+            compiled(x)
+
+
 class Scaled(torch.nn.Module):
     def __init__(self):
         super().__init__()

@@ -42,6 +42,12 @@ def _run_with_autograd(tensors: list[Tensor], name: str, preferred: str) -> list
         return kernel(tensors, name, preferred)
 
 
+def _checked_one(like: Tensor, name: str) -> Tensor:
+    """Check the operation's captured values, and return a 1 that keeps this call in the graph."""
+    _check_captured_values(name)
+    return like.new_ones(())
+
+
 def _allocate(tensors: list[Tensor], name: str, _: str) -> list[Tensor]:
     call = OPERATIONS[name].kernel.check(tensors)
     elements = OPERATIONS[name].kernel.program(call.shapes, working_dtype(call.dtype)).output_shapes
@@ -58,3 +64,9 @@ _library.impl("kernel", _run_with_autograd, "Autograd")
 _library.impl("kernel", _run_as_tensors, "FuncTorchBatched")
 torch.library.register_fake("torchlie::kernel", _allocate, lib=_library)
 kernel = torch.ops.torchlie.kernel.default
+
+_library.define("checked_one(Tensor like, str name) -> Tensor")
+_library.impl("checked_one", _checked_one, "CompositeExplicitAutograd")
+torch.library.register_fake(
+    "torchlie::checked_one", lambda like, _: like.new_ones(()), lib=_library
+)
