@@ -37,17 +37,12 @@ class Transformable(torch.autograd.Function):
     def vmap(info: Any, in_dims: tuple[Any, ...], operation: "Operation", *tensors: Tensor) -> Any:
         """Call the operation with the mapped axis as its first batch axis."""
         kernel = operation.kernel
-        leading = [
-            t.unsqueeze(0) if axis is None else t.movedim(axis, 0)
-            for t, axis in zip(tensors, in_dims[1:], strict=True)
-        ]
-        ranks = [
-            t.dim() - 1 - len(a.shapes[0]) for t, a in zip(leading, kernel.arguments, strict=True)
-        ]
-        aligned = [
-            t[(slice(None), *[None] * (max(ranks) - r))]
-            for t, r in zip(leading, ranks, strict=True)
-        ]
+        leading, ranks = [], []
+        for tensor, axis, argument in zip(tensors, in_dims[1:], kernel.arguments, strict=True):
+            leading.append(tensor.unsqueeze(0) if axis is None else tensor.movedim(axis, 0))
+            ranks.append(leading[-1].dim() - 1 - len(argument.shapes[0]))
+        paddings = [(slice(None), *[None] * (max(ranks) - rank)) for rank in ranks]
+        aligned = [tensor[padding] for tensor, padding in zip(leading, paddings, strict=True)]
         # Each sample has its own gradient, even of an input that all of them share.
         for i in (r for r in kernel.reductions if isinstance(r, int)):
             aligned[i] = aligned[i].expand(info.batch_size, *aligned[i].shape[1:])

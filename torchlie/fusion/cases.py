@@ -59,9 +59,8 @@ class Cases:
         known = self._is_discrete
         for node in dependencies(scalars, known.__contains__):
             if node not in known:
-                known[node] = node.op in ("constant", "literal") or (
-                    node.op in _EXACT and all(known[each] for each in node.args)
-                )
+                is_exact = node.op in _EXACT and all(known[each] for each in node.args)
+                known[node] = is_exact or node.op in ("constant", "literal")
                 if node.op in _COMPARISONS and not known[node]:
                     self._variables[node], known[node] = 2, True
         if not all(known[each] for each in scalars):

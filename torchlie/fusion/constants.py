@@ -125,10 +125,9 @@ class Constants:
         if not is_plain or tensor.is_meta or tensor.requires_grad or tensor.is_complex():
             self._recorder.refuse(_from_outside(tensor))
         if not any(tensor is each for each in outside):
-            is_known = any(tensor.untyped_storage() is each.untyped_storage() for each in outside)
-            if tensor.is_floating_point() and not (
-                is_known or _is_cached(tensor.untyped_storage())
-            ):
+            storage = tensor.untyped_storage()
+            is_known = any(storage is each.untyped_storage() for each in outside)
+            if tensor.is_floating_point() and not (is_known or _is_cached(storage)):
                 return False
             outside.append(tensor)
         return True

@@ -46,11 +46,8 @@ class Indexing:
         recorder, name, named = self._recorder, call.name, call.named()
         like = call.run_on(recorder.stand_in)  # torch checks the shapes.
         x, coordinates = self._coordinates(name, named)
-        wraps = name in _ALLOW_NEGATIVE_INDICES
-        places = [
-            self._places(at, x.shape, wraps)
-            for at in zip(*(axis.flat for axis in coordinates), strict=True)
-        ]
+        points = zip(*(axis.flat for axis in coordinates), strict=True)
+        places = [self._places(at, x.shape, name in _ALLOW_NEGATIVE_INDICES) for at in points]
         recorder.count(sum(len(candidates) for candidates, _ in places))
         if name in _READS:
             entries = [self._checked(_read(x, candidates), ok) for candidates, ok in places]

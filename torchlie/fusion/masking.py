@@ -124,9 +124,8 @@ class Masking:
 
     def _axes(self, shape: Sequence[int]) -> list[int]:
         """List the axes that run over the selected rows. A reshape may have merged in others."""
-        return [
-            i for i, n in enumerate(shape) if n > 0 and n % (self._placeholder or math.inf) == 0
-        ]
+        count = self._placeholder or math.inf
+        return [i for i, n in enumerate(shape) if n > 0 and n % count == 0]
 
     def _refuse(self) -> NoReturn:
         self._recorder.refuse(COUNTING)
@@ -150,10 +149,10 @@ class Masking:
             return self._assign(mask, *args)
         if name != kind and not isinstance(x, Selection):
             self._refuse()
-        if name in _RESHAPES and [
-            math.prod(likes.shape[:axis]) for axis in self._axes(likes.shape)
-        ] != [math.prod(x.shape[: x.axis])]:
-            self._refuse()
+        if name in _RESHAPES:  # As many entries must precede the selected axis as before.
+            preceding = [math.prod(likes.shape[:axis]) for axis in self._axes(likes.shape)]
+            if preceding != [math.prod(x.shape[: x.axis])]:
+                self._refuse()
         if name in (*_RESHAPES, "expand"):
             axes = self._axes(args[1])
             args = x, [n // self._placeholder if i in axes else n for i, n in enumerate(args[1])]

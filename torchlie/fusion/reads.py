@@ -90,9 +90,7 @@ def reads_of(code: CodeType, ran: set[int]) -> Iterator[Read]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType) and id(constant) in ran:
             reads += reads_of(constant, ran)
-        elif (
-            is_reflective and isinstance(constant, str) and constant.replace(".", "").isidentifier()
-        ):
+        elif is_reflective and type(constant) is str and constant.replace(".", "").isidentifier():
             reads.append(Read("attribute", tuple(constant.split("."))))
     for read in reads:
         if read.scope == "closure" and read.steps[0] not in code.co_freevars:  # It is local.
@@ -102,11 +100,8 @@ def reads_of(code: CodeType, ran: set[int]) -> Iterator[Read]:
 
 def _expressions(code: CodeType) -> Iterator[Read]:
     """Yield each chain of loads. An unknown instruction ends one, so that more is watched."""
-    instructions = [
-        each
-        for each in dis.get_instructions(code)
-        if each.is_jump_target or each.opname not in _COPIES
-    ]
+    bytecode = dis.get_instructions(code)
+    instructions = [each for each in bytecode if each.is_jump_target or each.opname not in _COPIES]
     read = previous = nothing = Read("attribute", ())
     while instructions:
         this = instructions.pop(0)

@@ -250,9 +250,8 @@ class Recorder(TorchDispatchMode):
     def stand_in(self, tensor: Tensor) -> Tensor:
         """Make an ordinary tensor of the same layout. Floats are 1, and integers the index 0."""
         dtype = self.dtype if tensor.is_floating_point() else tensor.dtype
-        extent = 1 + sum(
-            (n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True) if n
-        )
+        axes = zip(tensor.shape, tensor.stride(), strict=True)
+        extent = 1 + sum((n - 1) * step for n, step in axes if n)
         memory = torch.full((extent,), int(tensor.is_floating_point()), dtype=dtype)
         return memory.as_strided(tensor.shape, tensor.stride())
 

@@ -109,9 +109,8 @@ def _record(
     returned: list[Any] = []
 
     def formula(*elements: Element) -> list[Element]:
-        arguments = [
-            mode.tensor(e.entries, *kind) for e, kind in zip(elements, inputs, strict=True)
-        ]
+        pairs = zip(elements, inputs, strict=True)
+        arguments = [mode.tensor(element.entries, *kind) for element, kind in pairs]
         token = recorder.set(mode.call_operation)
         try:
             with mode, noting(calls):

@@ -105,15 +105,14 @@ class Version:
     ) -> None:
         """Take the results' ``dtypes``, and ``wrap``, which arranges them for the caller."""
         self.operation, self.layout, self.dtypes, self.wrap = operation, layout, dtypes, wrap
-        self.working_dtype = layout.working
         self.watch, self.is_outdated = watch, watch.change
         is_narrow = layout.dtype != layout.working
         must_widen = is_narrow and not all(dtype.is_floating_point for dtype in dtypes)
         self._converted = [
             i for i, each in enumerate(layout.parameters) if each.is_converted or must_widen
         ]
-        is_narrow &= bool(self._converted)
-        self._casts = is_narrow or any(dtype != layout.dtype for dtype in dtypes)
+        is_widened = is_narrow and bool(self._converted)
+        self._casts = is_widened or any(dtype != layout.dtype for dtype in dtypes)
         self._forms: dict[Form, Version] = {}
         if watch.is_needed:
             operation.check_on_replay = watch
@@ -147,7 +146,7 @@ class Version:
         """Convert numbers, masks and integers to the float tensors that a kernel takes."""
         if not self._converted:
             return arguments
-        tensors, dtype = list(arguments), self.working_dtype
+        tensors, dtype = list(arguments), self.layout.working
         device = next(x for x in arguments if isinstance(x, Tensor)).device
         is_traced = is_intercepting() or is_transforming()
         for i in self._converted:
@@ -231,7 +230,7 @@ class Reduced:
         if self._count is None and not is_traced:
             self._count = math.prod(plain.kernel.check(tensors).batch)
             # In a narrower dtype, a gradient could underflow before a loss scale reaches it.
-            is_wide = all(tensor.dtype == version.working_dtype for tensor in tensors)
+            is_wide = all(tensor.dtype == version.layout.working for tensor in tensors)
             self._is_scalar_loss = is_wide and plain.results == (((),),)
         if is_traced or not self._count:
             reduce = torch.mean if self.is_mean else torch.sum
@@ -241,7 +240,7 @@ class Reduced:
             ]
         else:
             scale = 1 / self._count if self.is_mean else 1
-            factor = _as_tensor(scale, version.working_dtype, tensors[0].device)
+            factor = _as_tensor(scale, version.layout.working, tensors[0].device)
             total = (
                 version.loss if self._is_scalar_loss and torch.is_grad_enabled() else version.total
             )

@@ -31,9 +31,7 @@ def _matrices(function: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndar
     """Map a function of matrices, given as lists of rows, over the batch of ``arrays``."""
     batch = np.broadcast_shapes(*(array.shape[:-2] for array in arrays))
     arrays = tuple(np.broadcast_to(array, batch + array.shape[-2:]) for array in arrays)
-    results = [
-        function(*(array[index].tolist() for array in arrays)) for index in np.ndindex(batch)
-    ]
+    results = [function(*(array[at].tolist() for array in arrays)) for at in np.ndindex(batch)]
     return [np.array(part, object) for part in zip(*results, strict=True)]
 
 

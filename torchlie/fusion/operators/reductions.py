@@ -29,9 +29,8 @@ def _rows(context: Context, x: np.ndarray) -> np.ndarray:
     dim = context.named.get("dim")
     axes = range(x.ndim) if dim in (None, []) or not x.ndim else np.atleast_1d(dim) % x.ndim
     moved = np.moveaxis(x, [*axes], range(-len(axes), 0))
-    return moved.reshape(
-        math.prod(moved.shape[: x.ndim - len(axes)]), math.prod(x.shape[a] for a in axes)
-    )
+    kept = x.ndim - len(axes)
+    return moved.reshape(math.prod(moved.shape[:kept]), math.prod(moved.shape[kept:]))
 
 
 def _reduction(names: str, function: Callable[..., Any], *options: str) -> None:
