@@ -37,7 +37,9 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(config, items):
     def is_extra(item):
-        return item.originalname in _CROSSINGS and re.search(r"Sim3\.(?!exp|log)", item.name)
+        return getattr(item, "originalname", None) in _CROSSINGS and re.search(
+            r"Sim3\.(?!exp|log)", item.name
+        )
 
     if not config.getoption("--exhaustive"):
         config.hook.pytest_deselected(items=[*filter(is_extra, items)])

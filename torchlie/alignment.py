@@ -16,7 +16,7 @@ from ._utils.checks import (
     warn,
     working_dtype,
 )
-from ._utils.weights import checked_weights, is_tame
+from ._utils.weights import checked_weights, is_safely_finite
 from .fusion import fuse
 from .groups import SO2, SO3
 
@@ -80,7 +80,7 @@ def _offsets(
 ) -> tuple[Tensor, Tensor]:
     """Return a pair's offsets from the reference, (2, dim), and its weight, or zeros if unused."""
     offsets = torch.stack([source, target]) - reference
-    is_kept = (weight != 0) | is_tame(offsets)
+    is_kept = (weight != 0) | is_safely_finite(offsets)
     return offsets.where(is_kept, 0), weight.where(is_kept, 0)
 
 

@@ -229,6 +229,7 @@ def test_a_long_formula_for_windows_has_a_small_frame_and_calls_what_is_there():
     assert 0 < sum(frames) < 32 * 1024
     called = set(re.findall(r"(?:callq\s+|movabsq\s+\$)([a-z_]\w+)", assembly))
     provided = {"work", "tasks", "malloc", "free", "memcpy", "memset", "__chkstk"}
+    provided |= {jit.IS_FORKED, jit.PARALLEL_FOR}
     assert "malloc" in called
     assert {name for name in called if not re.match("__(real|[xyz]mm)", name)} <= provided
 

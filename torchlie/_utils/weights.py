@@ -13,7 +13,7 @@ def checked_weights(where: str, weights: Tensor) -> Tensor:
     return weights
 
 
-def is_tame(item: Tensor) -> Tensor:
+def is_safely_finite(item: Tensor) -> Tensor:
     """Tell whether an item's entries and their products are finite, so a weight of 0 cancels them.
 
     Such an item is kept even if its weight is zero, which gives that weight its true gradient.

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import broadcast_batches, check_same_device, checkable, promoted_dtype, widened
-from .._utils.weights import checked_weights, is_tame
+from .._utils.weights import checked_weights, is_safely_finite
 from ..fusion import fuse
 from .sequences import batch_axis, translates, with_translation
 
@@ -58,7 +58,9 @@ def _mask_zero_weights(
     """
     given, dim = a.detach(), group.dim
     block, rebuilt = given[:dim, :dim], group.exp(group.log(given))[:dim, :dim]
-    is_element = ((rebuilt - block).abs().amax() < block.abs().amax() / 8) & is_tame(given[:dim])
+    is_element = ((rebuilt - block).abs().amax() < block.abs().amax() / 8) & is_safely_finite(
+        given[:dim]
+    )
     is_kept = (weight != 0) | (is_element & ~is_empty)
     identity = group.identity(dtype=a.dtype)[: len(a)]
     return a.where(is_kept, identity), weight.where(is_kept, is_empty.to(a.dtype))

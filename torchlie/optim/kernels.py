@@ -21,7 +21,7 @@ class TermKernels:
     def __init__(self, term: Term) -> None:
         self.function, self.constants = term._function, term._constants
         self.elements, self.loss = term._elements, term._loss
-        self.information_size, self.is_weighted = term._information_size, term._is_weighted
+        self.information_size, self.is_weighted = term._size, term._is_weighted
         self.argnums = _variable_positions(term)
         self.count = len(self.function.elements(**self.constants))
         weights = bool(self.information_size) + self.is_weighted
@@ -114,7 +114,7 @@ def kernels_of(term: Term) -> TermKernels:
     key = (
         _variable_positions(term),
         term._loss,
-        term._information_size,
+        term._size,
         term._is_weighted,
         constants,
     )

@@ -18,7 +18,7 @@ from .._utils.checks import (
     promoted_dtype,
     widest_dtype,
 )
-from .._utils.weights import checked_weights, is_tame
+from .._utils.weights import checked_weights, is_safely_finite
 from ..fusion import fuse
 from ..groups import SE3
 from .losses import Loss
@@ -204,8 +204,8 @@ def _zero_masked_match(point: Tensor, pixel: Tensor, weight: Tensor) -> tuple[Te
 
     A negative weight becomes NaN, since the cost would have no minimum.
     """
-    has_point = (weight != 0).any() | is_tame(point.float())
-    has_pixel = (weight != 0) | torch.stack([*map(is_tame, pixel.float())])
+    has_point = (weight != 0).any() | is_safely_finite(point.float())
+    has_pixel = (weight != 0) | torch.stack([*map(is_safely_finite, pixel.float())])
     weight = weight.where(has_point & has_pixel, 0).masked_fill(weight < 0, torch.nan)
     return point.where(has_point, 0), pixel.where(has_pixel, 0), weight
 

@@ -43,7 +43,14 @@ class Solution:
         self.iterations = outcome.iterations.view(batch)
 
     def __getitem__(self, variable: Variable) -> Tensor:
-        """Return the variable's values at the minimum, ``(*problems, N, *element)``."""
+        """Look up a variable's values at the minimum.
+
+        Args:
+            variable: A variable of the terms that were solved.
+
+        Returns:
+            Its values, ``(*problems, N, n, n)`` or ``(*problems, N, k)``.
+        """
         return self._values[self._position(variable)]
 
     def _position(self, variable: Variable) -> int:

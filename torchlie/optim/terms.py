@@ -10,11 +10,13 @@ import numpy as np
 from torch import Tensor
 
 from .._utils.checks import check_element, check_float_tensor
+from .._utils.old_names import forwarding_getattr
 from ..fusion import FusedFunction
 from ..groups import LieGroup
 from .losses import Loss
 
 Indices = int | slice | Sequence[int] | Tensor
+__getattr__ = forwarding_getattr(__name__)  # Pickled terms look for an old class here.
 
 
 class Variable:
@@ -57,7 +59,15 @@ class Variable:
             self._frozen[self._indices(frozen)] = True
 
     def __getitem__(self, index: Indices) -> Selection:
-        """Select for a term the element of each of its M residuals, (M,), or one for them all."""
+        """Select elements as an argument of a ``Term``.
+
+        Args:
+            index: The element of each of the term's M residuals, as indices ``(M,)``, a slice or a
+                mask ``(N,)``; or an int for one element that they all share.
+
+        Returns:
+            The selection, to pass to ``Term``.
+        """
         indices = self._indices(index)
         if indices.ndim > 1:
             raise ValueError(
@@ -139,12 +149,12 @@ class Term:
 
         self._function, self._constants = function, constants
         self._loss, self._is_weighted = loss and type(loss), weight is not None
-        self._information_size = 0
+        self._size = 0  # This is the size of the information matrix, if there is one.
         if information is not None:
             check_float_tensor(where, "information", information)
-            self._information_size = information.shape[-1] if information.dim() else 1
+            self._size = information.shape[-1] if information.dim() else 1
         for extra, element in (
-            (information, (self._information_size,) * 2),
+            (information, (self._size,) * 2),
             (weight, ()),
             (loss and loss.scale, ()),
         ):

@@ -130,10 +130,7 @@ def _trim(folder: Path, max_bytes: int) -> None:
         with suppress(OSError):  # Another process may be trimming too.
             if path.suffix == _ENTRY:
                 entries.append((path.stat(), path))
-            elif (
-                path.suffix == _UNFINISHED
-                and path.stat().st_mtime < abandoned_before
-            ):
+            elif path.suffix == _UNFINISHED and path.stat().st_mtime < abandoned_before:
                 path.unlink()
     total = 0
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
