@@ -33,7 +33,8 @@ class System(Protocol):
 
 
 @fuse(("n", "n"), "n", "n")
-def _small_solve(matrix: Tensor, diagonal: Tensor, b: Tensor, *, n: int) -> Tensor:
+def small_cholesky_solve(matrix: Tensor, diagonal: Tensor, b: Tensor, *, n: int) -> Tensor:
+    """Solve with ``diagonal`` in place of the matrix's own. The result is NaN on a failure."""
     factor, failure = torch.linalg.cholesky_ex(matrix.diagonal_scatter(diagonal))
     return torch.cholesky_solve(b[:, None], factor)[:, 0].masked_fill(failure != 0, torch.nan)
 
@@ -41,10 +42,24 @@ def _small_solve(matrix: Tensor, diagonal: Tensor, b: Tensor, *, n: int) -> Tens
 def cholesky_solver(matrix: Tensor, diagonal: Tensor) -> Solver:
     """Factorise matrices (..., n, n), reading only ``diagonal`` and the entries below it."""
     if 0 < (n := matrix.shape[-1]) <= MAX_FUSED_SIZE:
-        return lambda b: _small_solve(matrix.unsqueeze(-3), diagonal.unsqueeze(-2), b.mT, n=n).mT
+        return lambda b: (
+            small_cholesky_solve(matrix.unsqueeze(-3), diagonal.unsqueeze(-2), b.mT, n=n).mT
+        )
     factor, failure = torch.linalg.cholesky_ex(matrix.diagonal_scatter(diagonal, 0, -2, -1))
     has_failed = (failure != 0)[..., None, None]
     return lambda b: torch.cholesky_solve(b, factor).masked_fill(has_failed, torch.nan)
+
+
+def lower_triangle(matrix: Tensor) -> Tensor:
+    """Return the entries of a matrix (n, n) up to its diagonal, row by row."""
+    rows, columns = torch.tril_indices(*matrix.shape)
+    return matrix[rows, columns]
+
+
+def symmetric(triangle: Tensor, n: int) -> Tensor:
+    """Undo ``lower_triangle`` along the first axis, which becomes two of length n."""
+    places = [[max(i, j) * (max(i, j) + 1) // 2 + min(i, j) for j in range(n)] for i in range(n)]
+    return triangle[torch.tensor(places)]
 
 
 class Dense:

@@ -15,6 +15,7 @@ from torch import Tensor
 from .levenberg import Outcome
 from .observability import Observability, RangeProjection, arbitrary_residuals
 from .problem import Linearisation, Problem
+from .small import solver_for
 from .step_control import MIN_DAMPING
 
 _MAX_FREE_FRACTION = 1e-6  # A loss with less of its gradient on free directions ignores them.
@@ -103,7 +104,11 @@ def _gradients(
     accuracy: float,
 ) -> Sequence[Tensor]:
     """Return the targets' gradients, from the cotangents of each variable and then of the cost."""
-    problem, values, _, linearisation, damping = minimum
+    problem, values, observability, linearisation, damping = minimum
+    if (small := solver_for(problem, values)) is not None:
+        found = small.gradients(problem, values, cotangents, targets, observability.threshold)
+        if found is not None:
+            return found
     step = damping.new_zeros(len(damping), problem.structure.n, requires_grad=True)
     moved = problem.retract(values, step)
     constant_weights = arbitrary_residuals(problem, values, linearisation)

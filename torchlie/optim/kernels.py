@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..fusion import FusedFunction, fuse
+from ..fusion import FusedFunction, FuseError, fuse
+from .dense import lower_triangle
 from .terms import Selection, Term
 
 
@@ -26,6 +27,7 @@ class TermKernels:
         self.count = len(self.function.elements(**self.constants))
         weights = bool(self.information_size) + self.is_weighted
         self.weight_positions = range(self.count, self.count + weights)
+        self._has_hessian = True
 
     @cached_property
     def linearised(self) -> FusedFunction:
@@ -56,6 +58,28 @@ class TermKernels:
             return torch.cat([*gradients, value[None]])
 
         fused_cost = self._fused(cost)
+        return self._fused(body)
+
+    def hessian(self, arguments: Sequence[Any]) -> Tensor | None:
+        """Return the exact Hessian's lower triangle, summed over the residuals, (P, 1, ...).
+
+        The result is None if that is too long a formula for one kernel.
+        """
+        if self._has_hessian:
+            try:
+                return self._hessian.summed(*arguments, keepdim=True)
+            except FuseError:
+                self._has_hessian = False
+        return None
+
+    @cached_property
+    def _hessian(self) -> FusedFunction:
+        gradient = self.gradient
+
+        def body(*arguments: Tensor) -> Tensor:
+            columns = gradient.jacobians(*arguments, argnums=self.argnums)[1]
+            return lower_triangle(torch.cat(columns, 1)[:-1])
+
         return self._fused(body)
 
     @cached_property

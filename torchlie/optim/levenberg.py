@@ -14,14 +14,20 @@ from torch import Tensor
 
 from .dense import Solver
 from .problem import Linearisation, Problem
-from .step_control import MIN_DAMPING, Damping, Tolerances, bfgs_step, judge_step
+from .step_control import (
+    MAX_DECREASE_FOR_BFGS,
+    MIN_DAMPING,
+    Damping,
+    Tolerances,
+    bfgs_step,
+    judge_step,
+    squared_resolution,
+)
 
-# The next four are fractions of the cost. Short cuts wait until a step promises little.
+# These are fractions of the cost. A factorisation is reused only near the minimum.
 _MAX_DECREASE_FOR_REUSE = 1e-2
-_MAX_DECREASE_FOR_BFGS = 1e-3
 _MIN_NONMONOTONIC_RISE = 1e-9
 _MAX_NONMONOTONIC_RISE = 1e4
-_ROUNDING_EPSILONS = 16  # Values that differ by fewer machine epsilons count as equal.
 
 Progress = Callable[[int, Tensor], None]
 
@@ -117,7 +123,7 @@ class _Minimiser:
             is_unchanged = bool(verdict.accepted & (self.damping.value == damping.value))
             self._keep_factorisation(solver, float(decrease), is_unchanged)
         if self.problem.is_robust:
-            is_near = verdict.accepted & (decrease < _MAX_DECREASE_FOR_BFGS * current.cost)
+            is_near = verdict.accepted & (decrease < MAX_DECREASE_FOR_BFGS * current.cost)
             last = (trial.step, current.gradient, gauss_newton_step)
             self.history = _History(*(x.where(is_near[:, None], 0) for x in last))
         self._move_to(trial, verdict.accepted)
@@ -184,15 +190,10 @@ class _Minimiser:
     def _update_damping(self, proposed: Damping, accepted: Tensor) -> None:
         """Adopt the new damping, unless a short cut and not the damping spoilt the step."""
         if self.reusable_solver is not None:
-            is_excused = ~accepted
+            proposed = proposed.where(accepted, self.damping)
         elif self.history is not None:
-            is_excused = ~accepted & self.history.step.any(1)
-        else:
-            self.damping = proposed
-            return
-        self.damping = Damping(
-            *(old.where(is_excused, new) for old, new in zip(self.damping, proposed, strict=True))
-        )
+            proposed = proposed.where(accepted | ~self.history.step.any(1), self.damping)
+        self.damping = proposed
 
     def _keep_factorisation(self, solver: Solver, decrease: float, is_valid: bool) -> None:
         """Reuse a factorisation near the minimum, while it gains a digit with each step."""
@@ -223,12 +224,8 @@ def _tensors_of(outcome: Outcome) -> list[Tensor]:
 
 def _squared_resolution(problem: Problem, values: Sequence[Tensor], size_of_zeros: float) -> Tensor:
     """Return the square of how far rounding moves each unknown, (P, n)."""
-    structure, first = problem.structure, values[0]
-    sizes = first.new_ones(len(first), structure.n + 1)
+    structure = problem.structure
+    squares = values[0].new_empty(len(values[0]), structure.n + 1)
     for group, value, columns in zip(problem.groups, values, structure.columns, strict=True):
-        if group is None:
-            typical = value.abs().mean(1, keepdim=True)
-            sizes[:, columns] = value.abs() + typical.masked_fill(typical == 0, size_of_zeros)
-        elif group.matrix_size > group.dim:
-            sizes[:, columns[:, : group.dim]] = value.abs().amax((2, 3)).unsqueeze(-1)
-    return (_ROUNDING_EPSILONS * torch.finfo(first.dtype).eps * sizes[:, :-1]).square()
+        squares[:, columns] = squared_resolution(group, value, size_of_zeros)
+    return squares[:, :-1]

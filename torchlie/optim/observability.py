@@ -34,17 +34,14 @@ class Observability(NamedTuple):
         return Observability(determined, *flags, self.threshold)
 
 
-def analyse(
-    problem: Problem, linearisation: Linearisation, precision: torch.dtype
-) -> Observability:
-    """Test each element's block for full rank. ``precision`` is the dtype that the data had.
+def analyse(problem: Problem, linearisation: Linearisation, threshold: float) -> Observability:
+    """Test each element's block for full rank.
 
     A problem is degenerate if its data determine no element at all, as collinear points leave a
     pose free. Freedom that the problem has by design does not count: entries that no residual
     depends on, or fewer residuals than unknowns.
     """
     structure, cost = problem.structure, linearisation.cost
-    threshold = _rank_threshold(cost.dtype, precision)
     is_finite, determined = linearisation.is_finite(), []
     is_informative = torch.full_like(is_finite, structure.n == 0)
     for variable, free in enumerate(structure.free):
@@ -64,7 +61,8 @@ def analyse(
     return Observability(determined, is_finite, ~is_informative, threshold)
 
 
-def _rank_threshold(arithmetic: torch.dtype, precision: torch.dtype) -> float:
+def rank_threshold(arithmetic: torch.dtype, precision: torch.dtype) -> float:
+    """Return the least eigenvalue of a block of full rank, once its diagonal is scaled to 1."""
     if arithmetic != torch.float64:
         return 1e-6
     # Data that were rounded to float32 seem to determine a little of what exact data would not.

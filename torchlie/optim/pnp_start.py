@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..fusion import fuse
 from ..groups import SE3, SO3
+from .dense import lower_triangle, symmetric
 from .p3p import p3p_depths, pose_from_depths
 
 _STEPS_FROM_EACH_ROTATION = 8
@@ -65,25 +66,13 @@ def _moments(point: Tensor, ray: Tensor, weight: Tensor) -> Tensor:
     """
     projector = weight * (torch.eye(3, dtype=ray.dtype) - ray.outer(ray))
     p = torch.cat([point, torch.ones_like(point[:1])])
-    return _lower_triangle(projector).where(ray[0].isfinite(), 0).outer(_lower_triangle(p.outer(p)))
-
-
-def _lower_triangle(matrix: Tensor) -> Tensor:
-    return torch.cat([row[: i + 1] for i, row in enumerate(matrix)])
-
-
-def _triangle_positions(size: int) -> Tensor:
-    """Return where each entry of a symmetric matrix is in its ``_lower_triangle``."""
-    rows = range(size)
-    return torch.tensor(
-        [[max(i, j) * (max(i, j) + 1) // 2 + min(i, j) for j in rows] for i in rows]
-    )
+    return lower_triangle(projector).where(ray[0].isfinite(), 0).outer(lower_triangle(p.outer(p)))
 
 
 @fuse((6, 10))
 def _eliminate_translation(moments: Tensor) -> tuple[Tensor, Tensor]:
     """Return the error's form (9, 9) in a rotation's entries, and its best translation (3, 9)."""
-    form = moments[_triangle_positions(3)][..., _triangle_positions(4)].permute(0, 2, 1, 3)
+    form = symmetric(symmetric(moments, 3).movedim(2, 0), 4).permute(2, 0, 3, 1)
     mixed = form[:, 3, :, :3].reshape(3, 9)
     translation = -torch.linalg.solve(form[:, 3, :, 3], mixed)
     return form[:, :3, :, :3].reshape(9, 9) + mixed.T @ translation, translation

@@ -23,6 +23,8 @@ class VariableArgument(NamedTuple):
     def gather(self, per_variable: Sequence[Tensor]) -> Tensor:
         """From a tensor (P, N, ...) for each variable, return the rows (P, M or 1, ...)."""
         values = per_variable[self.variable]
+        if values.shape[1] == 1 and isinstance(self.indices, slice):
+            return values
         if isinstance(self.indices, slice):
             return values[:, self.indices]
         return values.index_select(1, self.indices)
@@ -156,5 +158,10 @@ class Problem(NamedTuple):
         step, moved = torch.nn.functional.pad(step, (0, 1)), []
         for group, value, columns in zip(self.groups, values, self.structure.columns, strict=True):
             own = step.index_select(1, columns.view(-1)).unflatten(1, columns.shape)
-            moved.append(value + own if group is None else group.plus(value, own))
+            moved.append(retracted(group, value, own))
         return moved
+
+
+def retracted(group: type[LieGroup] | None, value: Tensor, step: Tensor) -> Tensor:
+    """Move elements of a group, or vectors, by steps in their right tangents."""
+    return value + step if group is None else group.plus(value, step)

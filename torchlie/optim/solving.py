@@ -13,9 +13,10 @@ from .._utils.checks import broadcast_batches, check_same_device, promoted_dtype
 from ..groups.validation import is_another_group
 from .implicit import ImplicitGradient
 from .kernels import kernels_of
-from .levenberg import minimise
-from .observability import analyse
+from .levenberg import Outcome, Progress, minimise
+from .observability import Observability, analyse, rank_threshold
 from .problem import BoundTerm, DataArgument, Problem, VariableArgument
+from .small import solver_for
 from .solution import Solution
 from .step_control import Tolerances
 from .structure import SelectionKey, VariableKey, structure_of
@@ -102,19 +103,52 @@ def solve_checked(
 
     with torch.no_grad():
         start = [*map(_on_group, problem.groups, initial, problem.structure.free)]
-        tolerances = _tolerances(tolerance, precision or dtype, problem.is_robust)
-        report = _print_progress if progress is True else progress or None
-        outcome = minimise(problem, start, max_iterations, tolerances, report)
-        observability = analyse(problem, outcome.linearisation, precision or dtype)
-        is_trusted = observability.is_finite & ~observability.is_degenerate
-        is_trusted &= _has_declared_groups(problem, start, dtype)
-        outcome = outcome._replace(converged=outcome.converged & is_trusted)
+        is_valid = _has_declared_groups(problem, start, dtype)
+    report = _print_progress if progress is True else progress or None
+    results, outcome, observability = solve_problem(
+        problem, start, max_iterations, tolerance, precision or dtype, report, initial
+    )
+    outcome = outcome._replace(converged=outcome.converged & is_valid)
+    return Solution(variables, problem, outcome, observability.determined, results, batch, dtype)
+
+
+def solve_problem(
+    problem: Problem,
+    start: Sequence[Tensor],
+    max_iterations: int,
+    tolerance: float | None,
+    precision: torch.dtype,
+    progress: Progress | None = None,
+    initial: Sequence[Tensor] | None = None,
+) -> tuple[Sequence[Tensor], Outcome, Observability]:
+    """Minimise from ``start``. Return each variable's values and the cost, with their gradients.
+
+    ``precision`` is the dtype that the data had before they were widened. The gradient of held
+    elements goes to ``initial``, if that is given.
+    """
+    tolerances = _tolerances(tolerance, precision, problem.is_robust)
+    threshold, has_rank = rank_threshold(start[0].dtype, precision), None
+    with torch.no_grad():
+        if progress is None and (small := solver_for(problem, start)) is not None:
+            outcome, has_rank = small.minimise(
+                problem, start, max_iterations, tolerances, threshold
+            )
+        else:
+            outcome = minimise(problem, start, max_iterations, tolerances, progress)
+        if has_rank is not None and has_rank.all():
+            determined = [has_rank.unsqueeze(1)] * len(start)
+            observability = Observability(determined, has_rank, ~has_rank, threshold)
+        else:
+            observability = analyse(problem, outcome.linearisation, threshold)
+            is_regular = observability.is_finite & ~observability.is_degenerate
+            outcome = outcome._replace(converged=outcome.converged & is_regular)
+    inputs = (*(initial or start), *problem.data)
+    if not (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
+        return (*outcome.values, outcome.linearisation.cost.clone()), outcome, observability
     # A gradient is no more exact than the place where it is taken.
     accuracy = min(1e-4, max(1e-10, math.sqrt(tolerances.stop)))
-    results = ImplicitGradient.apply(
-        problem, outcome, observability, accuracy, *initial, *problem.data
-    )
-    return Solution(variables, problem, outcome, observability.determined, results, batch, dtype)
+    results = ImplicitGradient.apply(problem, outcome, observability, accuracy, *inputs)
+    return results, outcome, observability
 
 
 def _tolerances(tolerance: float | None, precision: torch.dtype, is_robust: bool) -> Tolerances:

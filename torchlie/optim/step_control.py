@@ -1,6 +1,6 @@
 """The arithmetic of a Levenberg-Marquardt iteration: accepting a step, damping and stopping."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,10 @@ _MAX_DAMPING = 1e20
 # A long chain of poses bends more easily than even the least damping allows. So the damping falls
 # below its minimum where it accounts for more than this fraction of the predicted decrease.
 _MAX_DAMPING_SHARE = 1e-3
-_MIN_CURVATURE_RATIO = 0.2  # Powell's choice
+# The BFGS update waits until a step promises less than this fraction of the cost.
+MAX_DECREASE_FOR_BFGS = 1e-3
+_MIN_CURVATURE_RATIO = 0.2  # This is Powell's choice.
+_ROUNDING_EPSILONS = 16  # Values that differ by fewer machine epsilons count as equal.
 
 
 class Tolerances(NamedTuple):
@@ -35,6 +38,10 @@ class Damping(NamedTuple):
     def initial(cls, cost: Tensor) -> "Damping":
         """Return the damping of the first step, for problems with this ``cost``."""
         return cls(torch.full_like(cost, MIN_DAMPING[cost.dtype]), torch.full_like(cost, 2))
+
+    def where(self, condition: Tensor, other: "Damping") -> "Damping":
+        """Return this damping where the condition holds, and else the other."""
+        return Damping(*(a.where(condition, b) for a, b in zip(self, other, strict=True)))
 
 
 class Verdict(NamedTuple):
@@ -87,6 +94,18 @@ def judge_step(
         damping=torch.where(accepted, if_accepted, if_rejected),
         growth=torch.where(accepted, 2, 2 * growth),
     )
+
+
+def squared_resolution(group: Any, values: Tensor, size_of_zeros: Tensor | float) -> Tensor:
+    """Return the square of how far rounding moves each unknown of N elements, (..., N, dof)."""
+    if group is None:
+        typical = values.abs().mean(-2, keepdim=True)
+        sizes = values.abs() + typical.where(typical != 0, size_of_zeros)
+    else:
+        largest = values.abs().amax((-2, -1)).unsqueeze(-1)
+        translations = group.dim * (group.matrix_size > group.dim)
+        sizes = largest.where(torch.arange(group.dof, device=values.device) < translations, 1)
+    return (_ROUNDING_EPSILONS * torch.finfo(values.dtype).eps * sizes).square()
 
 
 def bfgs_step(

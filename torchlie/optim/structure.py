@@ -76,6 +76,7 @@ class Structure:
     Attributes:
         n: The number of unknowns.
         system: How the Gauss-Newton matrix is stored and factorised.
+        is_one_block: Whether each variable is one free element, which all residuals share.
         is_large: Whether factorising is most of a step's work.
         spare: The place, after the matrix and the gradient, for what concerns frozen elements.
         free: For each variable, the mask (N,) of its nodes.
@@ -126,6 +127,8 @@ class Structure:
         self.terms = [
             self._places(term, nodes) for term, nodes in zip(selections, of_terms, strict=True)
         ]
+        are_single = all(len(mask) == 1 and mask[0] for mask in free)
+        self.is_one_block = are_single and all(places.is_summed for places in self.terms)
 
     def _number_nodes(self, free: list[np.ndarray], first: int | None) -> np.ndarray:
         """Number the nodes, from those of variable ``first`` on, and return their sizes."""
