@@ -1,5 +1,6 @@
 """Checks of types, shapes and devices. None of them reads a value."""
 
+import math
 import warnings
 from collections.abc import Iterable, Sequence
 from functools import reduce
@@ -82,6 +83,16 @@ def broadcast_batches(where: str, batches: Sequence[Shape]) -> Shape:
                 shapes = " and ".join([str(batch) for batch in batches])
                 raise ValueError(f"{where}: batch shapes must broadcast, got {shapes}")
     return tuple(result)
+
+
+def flatten_batch(x: Tensor, batch: Shape, rank: int) -> Tensor:
+    """Give a tensor of elements of this rank one batch axis, of length 1 if it has one element."""
+    element = x.shape[x.dim() - rank :]
+    if x.shape[: x.dim() - rank].numel() == 1:
+        return x if x.dim() == rank + 1 else x.reshape(1, *element)
+    if x.dim() == rank + 1 == len(batch) + rank:
+        return x
+    return x.expand(*batch, *element).reshape(math.prod(batch), *element)
 
 
 def warn(message: str) -> None:

@@ -2,14 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..fusion import FusedFunction, FuseError, fuse
 from .dense import lower_triangle
-from .terms import Selection, Term
+from .losses import Loss
+
+
+class TermKind(NamedTuple):
+    """What a term's kernels depend on, beside its function and that function's constants."""
+
+    argnums: tuple[int, ...]  # These arguments are variables.
+    loss: type[Loss] | None = None
+    information_size: int = 0
+    is_weighted: bool = False
 
 
 class TermKernels:
@@ -19,14 +28,15 @@ class TermKernels:
     them. Below, d is the number of degrees of freedom of the term's variables together.
     """
 
-    def __init__(self, term: Term) -> None:
-        self.function, self.constants = term._function, term._constants
-        self.elements, self.loss = term._elements, term._loss
-        self.information_size, self.is_weighted = term._size, term._is_weighted
-        self.argnums = _variable_positions(term)
-        self.count = len(self.function.elements(**self.constants))
-        weights = bool(self.information_size) + self.is_weighted
-        self.weight_positions = range(self.count, self.count + weights)
+    def __init__(self, function: FusedFunction, constants: dict[str, Any], kind: TermKind) -> None:
+        self.function, self.constants = function, constants
+        self.argnums, self.loss, self.information_size, self.is_weighted = kind
+        own = function.elements(**constants)
+        weights = [(self.information_size,) * 2] * bool(self.information_size) + [
+            ()
+        ] * self.is_weighted
+        self.elements = [*own, *weights, *[()] * bool(self.loss)]
+        self.count, self.weight_positions = len(own), range(len(own), len(own) + len(weights))
         self._has_hessian = True
 
     @cached_property
@@ -132,22 +142,11 @@ class TermKernels:
         return square / 2, weight, information
 
 
-def kernels_of(term: Term) -> TermKernels:
+def kernels_of(function: FusedFunction, constants: dict[str, Any], kind: TermKind) -> TermKernels:
     """Return a term's kernels, which are kept on its function so that they are freed with it."""
-    constants = tuple((name, type(value), value) for name, value in term._constants.items())
-    key = (
-        _variable_positions(term),
-        term._loss,
-        term._size,
-        term._is_weighted,
-        constants,
-    )
-    known = vars(term._function).setdefault("_term_kernels", {})
-    return known.get(key) or known.setdefault(key, TermKernels(term))
-
-
-def _variable_positions(term: Term) -> tuple[int, ...]:
-    return tuple(i for i, argument in enumerate(term._arguments) if isinstance(argument, Selection))
+    key = (kind, *((name, type(value), value) for name, value in constants.items()))
+    known = vars(function).setdefault("_term_kernels", {})
+    return known.get(key) or known.setdefault(key, TermKernels(function, constants, kind))
 
 
 def _flat(results: Any) -> Tensor:

@@ -7,78 +7,119 @@ rotations. That error overrates far points and wrong matches, so where its best 
 badly, the P3P solutions of some triples of matches are tried too.
 """
 
-from collections.abc import Callable
 from functools import cache
 from itertools import permutations, product
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import cameras
 from ..fusion import fuse
 from ..groups import SE3, SO3
 from .dense import lower_triangle, symmetric
+from .losses import Loss
 from .p3p import p3p_depths, pose_from_depths
+from .pnp_matches import MATCH, Matches, reprojection, robust
 
-_STEPS_FROM_EACH_ROTATION = 8
+_STEPS_PER_LAUNCH = 2
+_KEPT_ROTATIONS = 8  # Only the best go on after the first launch,
+_LATER_LAUNCHES = 2  # for so many more.
 _MAX_STEP_ANGLE = 1.0  # radians
 _TRIPLES = 64
+# A start is acceptable if its errors are within this fraction of the spread of the pixels.
+_ACCEPTABLE_ERROR = 0.02
 
-# From the indices (Q,) of some problems, or a slice, and poses (Q, C, 4, 4) to their costs (Q, C).
-Cost = Callable[[Tensor | slice, Tensor], Tensor]
 
+def initial_pose(matches: Matches, count: int, rho: type[Loss] | None, camera: Any) -> Tensor:
+    """Return poses (count, 1, 4, 4) about the centres, or the identity where none is finite.
 
-def initial_pose(
-    points: Tensor, rays: Tensor, weights: Tensor, cost: Cost, acceptable_cost: Tensor
-) -> Tensor:
-    """Return poses (P, 4, 4) for points and unit rays (P, N, 3) with weights (P, N).
-
-    ``cost`` ranks the candidates. P3P is tried where it exceeds ``acceptable_cost`` (P,). A ray
-    may be NaN, and a problem with no finite candidate gets the identity.
+    ``rho`` is the loss that ranks the candidates, and ``camera`` the constants of ``reprojection``.
     """
-    candidates = _object_space_minima(points, rays, weights)
-    poses, costs = _best(candidates, cost(slice(None), candidates))
-    if len(poor := (costs > acceptable_cost).nonzero()[:, 0]):
-        candidates = _p3p_poses(points[poor], rays[poor], weights[poor])
-        candidates = torch.cat([poses[poor].unsqueeze(1), candidates], 1)
-        poses[poor], costs[poor] = _best(candidates, cost(poor, candidates))
-    identity = SE3.identity(dtype=poses.dtype, device=poses.device)
-    return poses.where(costs.isfinite()[:, None, None], identity)
+    moments, totals = _moments.summed(*matches, keepdim=True, **camera)
+    form, translation, acceptable_cost = _eliminate_translation(moments, totals, rho=rho)
+    rotations = _cube_rotations(form.device, form.dtype)
+    rotations, _, errors = _descend(rotations, form, translation)
+    kept = errors.topk(_KEPT_ROTATIONS, largest=False, sorted=False).indices
+    rotations = rotations.take_along_dim(kept[..., None, None], 1)
+    for _ in range(_LATER_LAUNCHES):
+        rotations, candidates, _ = _descend(rotations, form, translation)
+    costs = _costs(candidates, matches, rho, camera)
+    poses, is_poor = _best_of_few(candidates.unsqueeze(1), costs.unsqueeze(1), acceptable_cost)
+    if is_poor.any():
+        poor = is_poor[:, 0].nonzero()[:, 0]
+        own = Matches(*(x.expand(len(poses), *x.shape[1:])[poor] for x in matches))
+        poses[poor] = _best_with_p3p(poses[poor], own, rho, camera)
+    return poses.expand(count, 1, 4, 4)
 
 
-def _best(poses: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
-    least, index = costs.nan_to_num(torch.inf, torch.inf).min(1)
-    return poses[torch.arange(len(poses), device=poses.device), index], least
+@fuse(*MATCH[:-1])
+def _ray(
+    point: Tensor,
+    pixel: Tensor,
+    weight: Tensor,
+    centre: Tensor,
+    K: Tensor,
+    lens: Tensor,
+    *,
+    count: int,
+    model: cameras.Model,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the centred point, its unit ray, and the ray's weight, which is 0 if there is none."""
+    ray = cameras.unproject(pixel, K, lens if count > 1 else None, model, unit=True)
+    # A ray needs both axes of its pixel, so one that has a single axis hardly counts.
+    ray_weight = torch.minimum(*weight) + 1e-3 * (weight[0] - weight[1]).abs()
+    return point - centre, ray.nan_to_num(0), ray_weight.where(ray[0].isfinite(), 0)
 
 
-def _object_space_minima(points: Tensor, rays: Tensor, weights: Tensor) -> Tensor:
-    form, translation = _eliminate_translation(_moments.summed(points, rays, weights, keepdim=True))
-    rotations = _cube_rotations(points.device).to(points.dtype)
-    for _ in range(_STEPS_FROM_EACH_ROTATION):
-        rotations = _gauss_newton_step(rotations, form)
-    return _with_translation(rotations, translation)
-
-
-@fuse(3, 3, ())
-def _moments(point: Tensor, ray: Tensor, weight: Tensor) -> Tensor:
+@fuse(*MATCH)
+def _moments(*match: Tensor, count: int, model: cameras.Model) -> tuple[Tensor, Tensor]:
     """Return the products of the distinct entries of ``I - ray rayᵀ`` (6) and ``p pᵀ`` (10).
 
-    Here p is the point in homogeneous coordinates.
+    Here p is the point in homogeneous coordinates. The second result has what the mean ray and the
+    spread of the pixels are found from.
     """
+    point, ray, weight = _ray(*match[:-1], count=count, model=model)
     projector = weight * (torch.eye(3, dtype=ray.dtype) - ray.outer(ray))
-    p = torch.cat([point, torch.ones_like(point[:1])])
-    return lower_triangle(projector).where(ray[0].isfinite(), 0).outer(lower_triangle(p.outer(p)))
+    p, (_, pixel, *_, scale) = torch.cat([point, torch.ones_like(point[:1])]), match
+    is_used = (weight != 0).to(weight.dtype)
+    totals = torch.stack([is_used, is_used * scale, weight, weight * (pixel @ pixel)])
+    products = lower_triangle(projector).outer(lower_triangle(p.outer(p)))
+    return products, torch.cat([totals, weight * pixel, weight * ray])
 
 
-@fuse((6, 10))
-def _eliminate_translation(moments: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the error's form (9, 9) in a rotation's entries, and its best translation (3, 9)."""
+@fuse((6, 10), 9)
+def _eliminate_translation(
+    moments: Tensor, totals: Tensor, *, rho: type[Loss] | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the error's form (9, 9) in a rotation's entries, and a linear map (4, 9) of those.
+
+    The map gives the best translation, and its length along the mean ray. The last result is the
+    cost up to which a start is acceptable.
+    """
     form = symmetric(symmetric(moments, 3).movedim(2, 0), 4).permute(2, 0, 3, 1)
     mixed = form[:, 3, :, :3].reshape(3, 9)
-    translation = -torch.linalg.solve(form[:, 3, :, 3], mixed)
-    return form[:, :3, :, :3].reshape(9, 9) + mixed.T @ translation, translation
+    translation = -torch.cholesky_solve(mixed, torch.linalg.cholesky(form[:, 3, :, 3]))
+    (used, scales, weight, squares), pixels, rays = totals.split([4, 2, 3])
+    spread = (squares - pixels @ pixels / weight) / used
+    return (
+        form[:, :3, :, :3].reshape(9, 9) + mixed.T @ translation,
+        torch.cat([translation, (rays @ translation)[None]]),
+        used * robust(_ACCEPTABLE_ERROR**2 * spread, scales / used, rho)[0],
+    )
 
 
-@fuse(SO3, (9, 9))
+@fuse(SO3, (9, 9), (4, 9))
+def _descend(rotation: Tensor, form: Tensor, translation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the improved rotation, its pose, and its error, or infinity if it faces away."""
+    for _ in range(_STEPS_PER_LAUNCH):
+        rotation = _gauss_newton_step(rotation, form)
+    entries = rotation.flatten()
+    position, depth = (translation @ entries).split([3, 1])
+    error = (entries @ form @ entries).where(depth[0] > 0, torch.inf)
+    return rotation, SE3.from_rotation_translation(rotation, position), error
+
+
 def _gauss_newton_step(rotation: Tensor, form: Tensor) -> Tensor:
     """Lower the quadratic ``form`` of a rotation's entries by one step in its right tangent."""
     x, y, z = rotation.T
@@ -99,20 +140,48 @@ def _gauss_newton_step(rotation: Tensor, form: Tensor) -> Tensor:
     return rotation @ SO3.from_quaternion(cayley, order="xyzw")
 
 
-@fuse(SO3, (3, 9))
-def _with_translation(rotation: Tensor, translation: Tensor) -> Tensor:
-    return SE3.from_rotation_translation(rotation, translation @ rotation.flatten())
-
-
 @cache
-def _cube_rotations(device: torch.device) -> Tensor:
+def _cube_rotations(device: torch.device, dtype: torch.dtype) -> Tensor:
     """Return the symmetries (24, 3, 3) of a cube. No rotation is more than 63° from one of them."""
     with torch.inference_mode(False):
         eye = torch.eye(3, dtype=torch.float32, device="cpu")
         signs = torch.tensor([*product((1.0, -1.0), repeat=3)], dtype=torch.float32, device="cpu")
         orders = torch.tensor([*permutations(range(3))], device="cpu")
         matrices = (eye[orders][:, None] * signs[:, None]).flatten(0, 1)
-        return matrices[matrices.det() > 0].to(device)
+        return matrices[matrices.det() > 0].to(device, dtype)
+
+
+@fuse(SE3, *MATCH)
+def _cost(
+    pose: Tensor, *match: Tensor, rho: type[Loss] | None, count: int, model: cameras.Model
+) -> Tensor:
+    """Return one match's cost. Being behind a pinhole is like missing by two focal lengths."""
+    point, _, weight, centre, K, _, scale = match
+    squares = reprojection(pose, *match[:-1], count=count, model=model).square()
+    if model == "pinhole":
+        squares = squares + (2 * K[0, 0]).square().where(SE3.act(pose, point - centre)[2] <= 0, 0)
+    return robust(weight @ squares, scale, rho)[0]
+
+
+def _costs(poses: Tensor, matches: Matches, rho: type[Loss] | None, camera: Any) -> Tensor:
+    """Return the costs (P, C) of candidates (P, C, 4, 4)."""
+    return _cost.summed(poses.unsqueeze(2), *(x.unsqueeze(1) for x in matches), rho=rho, **camera)
+
+
+@fuse((_KEPT_ROTATIONS, 4, 4), _KEPT_ROTATIONS, ())
+def _best_of_few(poses: Tensor, costs: Tensor, acceptable_cost: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the pose of least cost, and whether that cost is too high."""
+    best, least = torch.eye(4, dtype=poses.dtype), torch.full_like(acceptable_cost, torch.inf)
+    for pose, cost in zip(poses, costs, strict=True):
+        best, least = pose.where(cost < least, best), cost.where(cost < least, least)
+    return best, least > acceptable_cost
+
+
+def _best_with_p3p(poses: Tensor, matches: Matches, rho: type[Loss] | None, camera: Any) -> Tensor:
+    """Return for each problem the best of its pose (P, 1, 4, 4) and some P3P solutions."""
+    candidates = torch.cat([poses, _p3p_poses(*_ray(*matches[:-1], **camera))], 1)
+    costs = _costs(candidates, matches, rho, camera).nan_to_num(torch.inf, torch.inf)
+    return candidates.take_along_dim(costs.argmin(1)[:, None, None, None], 1)
 
 
 def _p3p_poses(points: Tensor, rays: Tensor, weights: Tensor) -> Tensor:
@@ -123,7 +192,7 @@ def _p3p_poses(points: Tensor, rays: Tensor, weights: Tensor) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     uniform = torch.rand(3 * _TRIPLES, generator=generator, dtype=torch.float32, device="cpu")
     # The square root keeps a few heavy matches from filling every triple.
-    cumulative = weights.where(rays[..., 0].isfinite(), 0).sqrt().cumsum(1)
+    cumulative = weights.sqrt().cumsum(1)
     drawn = torch.searchsorted(cumulative, uniform.to(weights) * cumulative[:, -1:], right=True)
     drawn = drawn.clamp(max=points.shape[1] - 1).unsqueeze(-1)
     triples = [x.take_along_dim(drawn, 1).unflatten(1, (-1, 1, 3)) for x in (points, rays)]

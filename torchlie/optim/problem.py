@@ -11,7 +11,7 @@ from torch import Tensor
 from ..groups import LieGroup
 from .dense import Solver
 from .kernels import TermKernels
-from .structure import Structure
+from .structure import SelectionKey, Structure, VariableKey, structure_of
 
 
 class VariableArgument(NamedTuple):
@@ -93,6 +93,24 @@ class Problem(NamedTuple):
     groups: Sequence[type[LieGroup] | None]
     terms: Sequence[BoundTerm]
     data: Sequence[Tensor]
+
+    @classmethod
+    def of_one_element(
+        cls, group: type[LieGroup], *terms: tuple[TermKernels, Sequence[Tensor]]
+    ) -> Problem:
+        """Return problems with one unknown element, without the checks and reshaping of ``solve``.
+
+        Each term takes that element and then its data, which must be flat and wide already.
+        """
+        data: list[Tensor] = []
+        bound, element = [], VariableArgument(0, slice(1))
+        for kernels, own in terms:
+            arguments = [element, *map(DataArgument, range(len(data), len(data) + len(own)))]
+            bound.append(BoundTerm(kernels, arguments, max(x.shape[1] for x in own)))
+            data += own
+        selections = ((SelectionKey(0, bytes(8)),),) * len(terms)
+        structure = structure_of((VariableKey(group.dof, bytes(1)),), selections, data[0].device)
+        return cls(structure, [group], bound, data)
 
     @property
     def is_robust(self) -> bool:

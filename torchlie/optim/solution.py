@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .dense import Solver
 from .levenberg import Outcome
-from .problem import Problem
+from .problem import Linearisation, Problem
 from .terms import Indices, Variable
 
 _DAMPING = 16  # So many epsilons keep free directions from breaking the factorisation.
@@ -96,17 +96,13 @@ class Solution:
         Raises:
             KeyError: If the variable is in none of the terms.
         """
-        linearisation, indices, dof = self._linearisation, variable[index].indices, variable._dof
-        diagonal = linearisation.diagonal()
-        chosen = torch.from_numpy(indices.reshape(-1)).to(diagonal.device)
-        columns = linearisation.structure.columns[self._position(variable)][chosen]
-        solver = linearisation.factorise(
-            diagonal * (1 + _DAMPING * torch.finfo(diagonal.dtype).eps)
-        )
-        chunk = max(1, _MAX_ENTRIES_PER_SOLVE // max(1, diagonal.numel() * dof))
-        blocks = torch.cat([_marginals(solver, diagonal, x) for x in columns.split(chunk)], 1)
+        indices, dof = variable[index].indices, variable._dof
+        device = self._linearisation.packed.device
+        chosen = torch.from_numpy(indices.reshape(-1)).to(device)
+        columns = self._problem.structure.columns[self._position(variable)][chosen]
+        blocks = marginal_covariances(self._linearisation, columns)
         is_determined = self._determined[self._position(variable)][:, chosen, None, None]
-        is_frozen = torch.from_numpy(variable._frozen).to(diagonal.device)[chosen, None, None]
+        is_frozen = torch.from_numpy(variable._frozen).to(device)[chosen, None, None]
         blocks = blocks.where(is_determined, torch.nan).masked_fill(is_frozen, 0)
         return blocks.reshape(*self._batch, *indices.shape, dof, dof).to(self._dtype)
 
@@ -115,6 +111,15 @@ class Solution:
         return (
             f"Solution(cost={self.cost}, converged={self.converged}, iterations={self.iterations})"
         )
+
+
+@torch.no_grad()
+def marginal_covariances(linearisation: Linearisation, columns: Tensor) -> Tensor:
+    """Return covariances (P, K, dof, dof) of the unknowns ``columns`` (K, dof), or NaN if free."""
+    diagonal = linearisation.diagonal()
+    solver = linearisation.factorise(diagonal * (1 + _DAMPING * torch.finfo(diagonal.dtype).eps))
+    chunk = max(1, _MAX_ENTRIES_PER_SOLVE // max(1, diagonal.numel() * columns.shape[1]))
+    return torch.cat([_marginals(solver, diagonal, some) for some in columns.split(chunk)], 1)
 
 
 def _marginals(solver: Solver, diagonal: Tensor, columns: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._utils.checks import broadcast_batches, check_same_device, promoted_dtype, widest_dtype
 from ..groups.validation import is_another_group
 from .implicit import ImplicitGradient
-from .kernels import kernels_of
+from .kernels import TermKind, kernels_of
 from .levenberg import Outcome, Progress, minimise
 from .observability import Observability, analyse, rank_threshold
 from .problem import BoundTerm, DataArgument, Problem, VariableArgument
@@ -73,7 +73,7 @@ def solve(
     check_max_iterations(max_iterations)
     if tolerance is not None and not 0 <= tolerance < math.inf:
         raise ValueError(f"tolerance must be finite and not negative, got {tolerance}")
-    return solve_checked(terms, max_iterations, tolerance, progress)
+    return _solve_terms(terms, max_iterations, tolerance, progress)
 
 
 def check_max_iterations(max_iterations: int) -> None:
@@ -82,14 +82,9 @@ def check_max_iterations(max_iterations: int) -> None:
         raise ValueError(f"max_iterations must be an integer, 0 or more, got {max_iterations!r}")
 
 
-def solve_checked(
-    terms: Sequence[Term],
-    max_iterations: int = 50,
-    tolerance: float | None = None,
-    progress: bool | Callable[[int, Tensor], None] = False,
-    precision: torch.dtype | None = None,
+def _solve_terms(
+    terms: Sequence[Term], max_iterations: int, tolerance: float | None, progress: bool | Progress
 ) -> Solution:
-    """Solve with settings that are checked. ``precision`` is the data's dtype before widening."""
     arguments = [x for term in terms for x in term._arguments]
     variables = [*dict.fromkeys(x.variable for x in arguments if isinstance(x, Selection))]
     tensors = [v.initial for v in variables] + [x for x in arguments if isinstance(x, Tensor)]
@@ -106,7 +101,7 @@ def solve_checked(
         is_valid = _has_declared_groups(problem, start, dtype)
     report = _print_progress if progress is True else progress or None
     results, outcome, observability = solve_problem(
-        problem, start, max_iterations, tolerance, precision or dtype, report, initial
+        problem, start, max_iterations, tolerance, dtype, report, initial
     )
     outcome = outcome._replace(converged=outcome.converged & is_valid)
     return Solution(variables, problem, outcome, observability.determined, results, batch, dtype)
@@ -226,7 +221,11 @@ def _flattened(
                 else x
             )
         residuals = max(own[-1] for own in term._batches if own)
-        calls.append(BoundTerm(kernels_of(term), arguments, residuals))
+        argnums = tuple(i for i, x in enumerate(arguments) if isinstance(x, VariableArgument))
+        kind = TermKind(argnums, term._loss, term._size, term._is_weighted)
+        calls.append(
+            BoundTerm(kernels_of(term._function, term._constants, kind), arguments, residuals)
+        )
     initial = [flat(v.initial, (*v._problems, v._count), is_shared=False) for v in variables]
     initial = [_square(v.group, x) for v, x in zip(variables, initial, strict=True)]
     return Problem(structure, [v.group for v in variables], calls, data), initial
