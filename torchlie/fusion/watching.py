@@ -22,8 +22,13 @@ from .errors import FuseError
 from .reads import ALL_ATTRIBUTES, Call, Calls, Read, reads_of
 from .static import ABSENT, Reader, is_a
 
-# The caches of these modules change all the time, and have no bearing on a result.
-_INTERNAL_MODULES = ("torchlie.autograd.", "torchlie.backends.", "torchlie.fusion.")
+# The caches of these modules change all the time, and the rest of their state never does.
+_INTERNAL_MODULES = (
+    "torchlie.autograd.",
+    "torchlie.backends.",
+    "torchlie.fusion.",
+    "torchlie.optim.",
+)
 _WRITES = ("append", "appendleft", "extend", "add")
 _READS_OF_VALUES = ("tolist", "numpy")  # No dispatch mode sees these methods of a tensor.
 # Nor does one see these read the tensors in a list, as in torch.tensor([camera.fx, camera.fy]).

@@ -24,7 +24,7 @@ from ..groups import SE3
 from .intrinsics import is_not_intrinsic, warn_unless_intrinsic
 from .kernels import TermKind, kernels_of
 from .losses import Loss
-from .pnp_matches import Matches, reprojection, robust
+from .pnp_matches import Camera, Matches, reprojection, robust
 from .pnp_start import initial_pose
 from .problem import Problem
 from .solution import marginal_covariances
@@ -122,38 +122,42 @@ def solve_pnp(
             points, pixels, K, distortion, weights, initial, loss, **options
         )
     check_max_iterations(max_iterations)
-    matches, batch, dtype = _checked(points, pixels, K, distortion, weights, initial, loss, model)
+    matches, camera, batch, dtype = _checked(
+        points, pixels, K, distortion, weights, initial, loss, model
+    )
     count, rho = math.prod(batch), loss and type(loss)
-    camera = {"count": matches.lens.shape[-1], "model": model}
+    settings = {"size": matches.camera.shape[-1], "model": model}
 
     with torch.no_grad():
         if initial is None:
-            start = initial_pose(matches, count, rho, camera)
+            start = initial_pose(matches, count, rho, settings)
         else:
-            given = flatten_batch(initial, batch, 2).to(matches.K.dtype).unsqueeze(1)
-            start = _about_centre(given, matches.centre).expand(count, 1, 4, 4)
+            given = flatten_batch(initial, batch, 2).to(camera.K.dtype).unsqueeze(1)
+            start = _about_centre(given, camera.centre).expand(count, 1, 4, 4)
     is_per_axis = weights is not None and weights.shape[-1] == 2
-    problem = _problem(matches, is_per_axis, rho, camera)
+    problem = _problem(matches, is_per_axis, rho, settings)
     (found, cost), outcome, observability = solve_problem(
         problem, [start], max_iterations, None, dtype
     )
 
     with torch.no_grad():
-        counts = _count_used_and_behind.summed(found, matches.points, *matches[2:4], keepdim=True)
-    summary = (found, cost.unsqueeze(1), matches.centre, matches.K, counts)
+        counts = _count_used_and_behind.summed(
+            found, matches.points, matches.weights, camera.centre, keepdim=True
+        )
+    summary = (found, cost.unsqueeze(1), camera.centre, camera.K, counts)
     is_valid = observability.determined[0]
     pose, cost, is_sound, is_suspect = _result(*summary, is_valid)
     if is_suspect.any():
-        warn_unless_intrinsic("solve_pnp", matches.K)
+        warn_unless_intrinsic("solve_pnp", camera.K)
         if model == "pinhole":
-            is_valid = is_valid & _is_in_front(found.detach(), matches, rho, camera)
+            is_valid = is_valid & _is_in_front(found.detach(), matches, rho, settings)
             pose, cost, is_sound, _ = _result(*summary, is_valid)
 
     def covariance() -> Tensor:
         blocks = marginal_covariances(outcome.linearisation, problem.structure.columns[0])
         blocks = blocks.where(observability.determined[0][..., None, None], torch.nan)
         eye = torch.eye(3, dtype=blocks.dtype, device=blocks.device)
-        adjoint = SE3.adjoint(SE3.from_rotation_translation(eye, matches.centre))
+        adjoint = SE3.adjoint(SE3.from_rotation_translation(eye, camera.centre))
         return (adjoint @ blocks @ adjoint.mT).view(*batch, 6, 6).to(dtype)
 
     converged = outcome.converged.view(batch) & is_sound.view(batch)
@@ -162,12 +166,12 @@ def solve_pnp(
     )
 
 
-def _problem(matches: Matches, is_per_axis: bool, rho: type[Loss] | None, camera: Any) -> Problem:
-    points, pixels, weights, centre, K, lens, scale = matches
+def _problem(matches: Matches, is_per_axis: bool, rho: type[Loss] | None, settings: Any) -> Problem:
+    points, pixels, weights, camera, scale = matches
     kind = TermKind((0,), rho, information_size=2 * is_per_axis, is_weighted=not is_per_axis)
-    weighting = weights.diag_embed() if is_per_axis else weights[..., 0]
-    data = [points, pixels, weights.detach(), centre, K, lens, weighting, *[scale] * bool(rho)]
-    return Problem.of_one_element(SE3, (kernels_of(reprojection, camera, kind), data))
+    weighting = weights.diag_embed() if is_per_axis else weights[..., 0].contiguous()
+    data = [points, pixels, weights.detach(), camera, weighting, *[scale] * bool(rho)]
+    return Problem.of_one_element(SE3, (kernels_of(reprojection, settings, kind), data))
 
 
 @fuse(SE3, 3)
@@ -199,10 +203,10 @@ def _result(
 
 
 @torch.no_grad()
-def _is_in_front(poses: Tensor, matches: Matches, rho: type[Loss] | None, camera: Any) -> Tensor:
+def _is_in_front(poses: Tensor, matches: Matches, rho: type[Loss] | None, settings: Any) -> Tensor:
     """Tell which poses (P, 1, 4, 4) have all the points that they rely on in front (cheirality)."""
-    is_behind = SE3.act(poses, matches.points - matches.centre)[..., 2] <= 0
-    squares = reprojection(poses, *matches[:-1], **camera).square()
+    is_behind = SE3.act(poses, matches.points - Camera.unpacked(matches.camera).centre)[..., 2] <= 0
+    squares = reprojection(poses, *matches[:-1], **settings).square()
     derivative = robust((matches.weights * squares).sum(2), matches.scale, rho)[1]
     weights = matches.weights.mean(2).expand_as(derivative)
     count, robust_weights = weights.count_nonzero(1).unsqueeze(1), weights * derivative
@@ -235,8 +239,8 @@ def _checked(
     initial: Tensor | None,
     loss: Loss | None,
     model: cameras.Model,
-) -> tuple[Matches, tuple[int, ...], torch.dtype]:
-    """Check the arguments. Return them as matches, and their batch shape and dtype."""
+) -> tuple[Matches, Camera, tuple[int, ...], torch.dtype]:
+    """Check the arguments. Return them as matches and a camera, and their batch shape and dtype."""
     where = "solve_pnp"
     Argument("points", ((3,),)).check(where, points)
     Argument("pixels", ((2,),)).check(where, pixels)
@@ -275,16 +279,17 @@ def _checked(
 
     points, pixels, K = flat(points, 2), flat(pixels, 2), flat(K, 2).unsqueeze(1)
     if weights is None:
-        weights, used = K.new_ones(1, 1, 2), points.detach()
+        weights, used = torch.ones_like(pixels), points.detach()
     else:
         points, pixels, weights, used = _zero_masked_match(points, pixels, flat(weights, 2))
     centre = used.nanmedian(1, keepdim=True).values.nan_to_num_(
         0, 0, 0
     )  # A mean follows far points.
-    lens = K.new_zeros(1, 1, 1) if lens is None else flat(lens, 1).unsqueeze(1)
+    lens = None if lens is None else flat(lens, 1).unsqueeze(1)
     if isinstance(scale, Tensor):
         scale = flat(torch.atleast_1d(scale), 1).to(K.device)
     else:
-        scale = K.new_full((1, 1), scale)
-    matches = Matches(points, pixels, weights, centre, K, lens, scale)
-    return matches, batch, promoted_dtype(x for x in given if x.is_floating_point())
+        scale = K.new_full((len(pixels), 1), scale)
+    camera = Camera(centre, K, lens)
+    matches = Matches(points, pixels, weights, camera.packed(), scale)
+    return matches, camera, batch, promoted_dtype(x for x in given if x.is_floating_point())

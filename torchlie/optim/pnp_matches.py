@@ -11,7 +11,7 @@ from ..groups import SE3
 from .losses import Loss
 
 # This is how fused functions declare the fields of ``Matches``.
-MATCH: Any = (3, 2, 2, 3, (3, 3), "count", ())
+MATCH: Any = (3, 2, 2, "size", ())
 
 
 class Matches(NamedTuple):
@@ -20,11 +20,28 @@ class Matches(NamedTuple):
     points: Tensor  # (P, N, 3)
     pixels: Tensor  # (P, N, 2)
     weights: Tensor  # (P, N, 2)
-    # Poses are solved about this point (P, 1, 3), since map coordinates make equations singular.
-    centre: Tensor
-    K: Tensor  # (P, 1, 3, 3)
-    lens: Tensor  # (P, 1, k), with k = 1 for no distortion
+    camera: Tensor  # (P, 1, size): a ``Camera`` as one vector, since each argument costs time
     scale: Tensor  # (P, N), of the robust loss
+
+
+class Camera(NamedTuple):
+    """What all matches of a problem share."""
+
+    centre: Tensor  # Poses are solved about it, since map coordinates make equations singular.
+    K: Tensor
+    lens: Tensor | None
+
+    def packed(self) -> Tensor:
+        """Join the fields (P or 1, 1, ...) into vectors (P or 1, 1, size)."""
+        parts = [self.centre, self.K.flatten(2), *([] if self.lens is None else [self.lens])]
+        count = next((len(x) for x in parts if len(x) != 1), 1)
+        return torch.cat([x if len(x) == count else x.expand(count, 1, -1) for x in parts], 2)
+
+    @classmethod
+    def unpacked(cls, vectors: Tensor) -> "Camera":
+        """Undo ``packed``, also for a single vector."""
+        centre, K, lens = vectors.tensor_split([3, 12], -1)
+        return cls(centre, K.unflatten(-1, (3, 3)), lens if lens.shape[-1] else None)
 
 
 @fuse(SE3, *MATCH[:-1])
@@ -33,18 +50,17 @@ def reprojection(
     point: Tensor,
     pixel: Tensor,
     weight: Tensor,
-    centre: Tensor,
-    K: Tensor,
-    lens: Tensor,
+    camera: Tensor,
     *,
-    count: int,
+    size: int,
     model: cameras.Model,
 ) -> Tensor:
     """Return one match's error in pixels. The weight only tells whether the match is masked."""
+    centre, K, lens = Camera.unpacked(camera)
     seen = SE3.act(pose, point - centre)
     # A masked point in the camera's plane would make its error infinite, and zero times that NaN.
     seen = seen.masked_fill((weight == 0).all() & (seen[2].abs() < 1e-9), 1)
-    return cameras.project(seen, K, lens if count > 1 else None, model) - pixel
+    return cameras.project(seen, K, lens, model) - pixel
 
 
 def robust(square: Tensor, scale: Tensor, rho: type[Loss] | None) -> tuple[Tensor, Tensor]:

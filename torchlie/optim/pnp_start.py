@@ -20,7 +20,7 @@ from ..groups import SE3, SO3
 from .dense import lower_triangle, symmetric
 from .losses import Loss
 from .p3p import p3p_depths, pose_from_depths
-from .pnp_matches import MATCH, Matches, reprojection, robust
+from .pnp_matches import MATCH, Camera, Matches, reprojection, robust
 
 _STEPS_PER_LAUNCH = 2
 _KEPT_ROTATIONS = 8  # Only the best go on after the first launch,
@@ -31,55 +31,49 @@ _TRIPLES = 64
 _ACCEPTABLE_ERROR = 0.02
 
 
-def initial_pose(matches: Matches, count: int, rho: type[Loss] | None, camera: Any) -> Tensor:
+def initial_pose(matches: Matches, count: int, rho: type[Loss] | None, settings: Any) -> Tensor:
     """Return poses (count, 1, 4, 4) about the centres, or the identity where none is finite.
 
-    ``rho`` is the loss that ranks the candidates, and ``camera`` the constants of ``reprojection``.
+    ``rho`` is the loss that ranks the candidates, and ``settings`` the constants of ``reprojection``.
     """
-    moments, totals = _moments.summed(*matches, keepdim=True, **camera)
+    moments, totals = _moments.summed(*matches, keepdim=True, **settings)
     form, translation, acceptable_cost = _eliminate_translation(moments, totals, rho=rho)
     rotations = _cube_rotations(form.device, form.dtype)
     rotations, _, errors = _descend(rotations, form, translation)
     kept = errors.topk(_KEPT_ROTATIONS, largest=False, sorted=False).indices
-    rotations = rotations.take_along_dim(kept[..., None, None], 1)
+    rotations = rotations.gather(1, kept[..., None, None].expand(-1, -1, 3, 3))
     for _ in range(_LATER_LAUNCHES):
         rotations, candidates, _ = _descend(rotations, form, translation)
-    costs = _costs(candidates, matches, rho, camera)
-    poses, is_poor = _best_of_few(candidates.unsqueeze(1), costs.unsqueeze(1), acceptable_cost)
+    candidates = candidates.unsqueeze(1)
+    costs = _costs.summed(candidates, *matches, keepdim=True, rho=rho, **settings)
+    poses, is_poor = _best_of_few(candidates, costs, acceptable_cost)
     if is_poor.any():
         poor = is_poor[:, 0].nonzero()[:, 0]
         own = Matches(*(x.expand(len(poses), *x.shape[1:])[poor] for x in matches))
-        poses[poor] = _best_with_p3p(poses[poor], own, rho, camera)
+        poses[poor] = _best_with_p3p(poses[poor], own, rho, settings)
     return poses.expand(count, 1, 4, 4)
 
 
 @fuse(*MATCH[:-1])
 def _ray(
-    point: Tensor,
-    pixel: Tensor,
-    weight: Tensor,
-    centre: Tensor,
-    K: Tensor,
-    lens: Tensor,
-    *,
-    count: int,
-    model: cameras.Model,
+    point: Tensor, pixel: Tensor, weight: Tensor, camera: Tensor, *, size: int, model: cameras.Model
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the centred point, its unit ray, and the ray's weight, which is 0 if there is none."""
-    ray = cameras.unproject(pixel, K, lens if count > 1 else None, model, unit=True)
+    centre, K, lens = Camera.unpacked(camera)
+    ray = cameras.unproject(pixel, K, lens, model, unit=True)
     # A ray needs both axes of its pixel, so one that has a single axis hardly counts.
     ray_weight = torch.minimum(*weight) + 1e-3 * (weight[0] - weight[1]).abs()
     return point - centre, ray.nan_to_num(0), ray_weight.where(ray[0].isfinite(), 0)
 
 
 @fuse(*MATCH)
-def _moments(*match: Tensor, count: int, model: cameras.Model) -> tuple[Tensor, Tensor]:
+def _moments(*match: Tensor, size: int, model: cameras.Model) -> tuple[Tensor, Tensor]:
     """Return the products of the distinct entries of ``I - ray rayᵀ`` (6) and ``p pᵀ`` (10).
 
     Here p is the point in homogeneous coordinates. The second result has what the mean ray and the
     spread of the pixels are found from.
     """
-    point, ray, weight = _ray(*match[:-1], count=count, model=model)
+    point, ray, weight = _ray(*match[:-1], size=size, model=model)
     projector = weight * (torch.eye(3, dtype=ray.dtype) - ray.outer(ray))
     p, (_, pixel, *_, scale) = torch.cat([point, torch.ones_like(point[:1])]), match
     is_used = (weight != 0).to(weight.dtype)
@@ -151,21 +145,18 @@ def _cube_rotations(device: torch.device, dtype: torch.dtype) -> Tensor:
         return matrices[matrices.det() > 0].to(device, dtype)
 
 
-@fuse(SE3, *MATCH)
-def _cost(
-    pose: Tensor, *match: Tensor, rho: type[Loss] | None, count: int, model: cameras.Model
+@fuse((_KEPT_ROTATIONS, 4, 4), *MATCH)
+def _costs(
+    poses: Tensor, *match: Tensor, rho: type[Loss] | None, size: int, model: cameras.Model
 ) -> Tensor:
-    """Return one match's cost. Being behind a pinhole is like missing by two focal lengths."""
-    point, _, weight, centre, K, _, scale = match
-    squares = reprojection(pose, *match[:-1], count=count, model=model).square()
+    """Return a match's cost for each pose. Behind a pinhole, it misses by two focal lengths."""
+    point, _, weight, camera, scale = match
+    squares = reprojection(poses, *match[:-1], size=size, model=model).square()
     if model == "pinhole":
-        squares = squares + (2 * K[0, 0]).square().where(SE3.act(pose, point - centre)[2] <= 0, 0)
-    return robust(weight @ squares, scale, rho)[0]
-
-
-def _costs(poses: Tensor, matches: Matches, rho: type[Loss] | None, camera: Any) -> Tensor:
-    """Return the costs (P, C) of candidates (P, C, 4, 4)."""
-    return _cost.summed(poses.unsqueeze(2), *(x.unsqueeze(1) for x in matches), rho=rho, **camera)
+        centre, K, _ = Camera.unpacked(camera)
+        is_behind = SE3.act(poses, point - centre)[:, 2:] <= 0
+        squares = squares + (2 * K[0, 0]).square().where(is_behind, 0)
+    return robust(squares @ weight, scale, rho)[0]
 
 
 @fuse((_KEPT_ROTATIONS, 4, 4), _KEPT_ROTATIONS, ())
@@ -177,10 +168,15 @@ def _best_of_few(poses: Tensor, costs: Tensor, acceptable_cost: Tensor) -> tuple
     return best, least > acceptable_cost
 
 
-def _best_with_p3p(poses: Tensor, matches: Matches, rho: type[Loss] | None, camera: Any) -> Tensor:
+def _best_with_p3p(
+    poses: Tensor, matches: Matches, rho: type[Loss] | None, settings: Any
+) -> Tensor:
     """Return for each problem the best of its pose (P, 1, 4, 4) and some P3P solutions."""
-    candidates = torch.cat([poses, _p3p_poses(*_ray(*matches[:-1], **camera))], 1)
-    costs = _costs(candidates, matches, rho, camera).nan_to_num(torch.inf, torch.inf)
+    p3p_poses = _p3p_poses(*_ray(*matches[:-1], **settings))
+    candidates = torch.cat([poses.expand(-1, _KEPT_ROTATIONS, 4, 4), p3p_poses], 1)
+    groups = candidates.unflatten(1, (-1, 1, _KEPT_ROTATIONS))
+    costs = _costs.summed(groups, *(x.unsqueeze(1) for x in matches), rho=rho, **settings)
+    costs = costs.flatten(1).nan_to_num(torch.inf, torch.inf)
     return candidates.take_along_dim(costs.argmin(1)[:, None, None, None], 1)
 
 
