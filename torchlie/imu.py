@@ -37,15 +37,16 @@ from .groups import SE3, SO3
 __all__ = ["Preintegration", "preintegrate"]
 
 _DELTA_SIZE = 9 + 3 + 3 + 1  # This is the length of a packed delta without its covariance.
-# Three Gauss-Legendre nodes on [-1, 1] are exact without rotation, and the fourth allows for it.
+# These are the Gauss-Legendre nodes on [-1, 1] for a sample's covariance. Three would integrate it
+# exactly if the body did not turn, and the fourth reduces the error when it does.
 _NODES, _WEIGHTS = (tuple(x.tolist()) for x in np.polynomial.legendre.leggauss(4))
 
 
 class Preintegration(NamedTuple):
-    """The motion over a window, in the body's first frame, from rest and without gravity.
+    """The motion over a window, from rest and without gravity, in the body's frame at its start.
 
     Attributes:
-        rotation: ΔR, the body's last orientation in its first frame, ``(..., 3, 3)``.
+        rotation: ΔR, the body's orientation at the end of the window, ``(..., 3, 3)``.
         velocity: Δv, ``(..., 3)`` in m/s.
         position: Δp, ``(..., 3)`` in metres.
         duration: Δt, ``(...)`` in seconds.
@@ -100,7 +101,8 @@ def preintegrate(
         accel_noise: The accelerometer's density in m/s²/√Hz, in the same form.
 
     Returns:
-        The motion over all T samples. With neither noise, its covariance is ``None``.
+        The motion over all T samples. Its covariance is ``None`` if neither noise is given. If
+        only one is, the other counts as zero.
 
     Raises:
         TypeError: A reading, ``dt`` or a noise is not of a floating-point type.

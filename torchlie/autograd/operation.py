@@ -80,7 +80,7 @@ class Operation:
         return results if isinstance(results, tuple) else (results,)
 
     def call(self, tensors: Sequence[Tensor]) -> Any:
-        """Do the same for a sequence of tensors. Python calls a method faster than an object."""
+        """Do what ``__call__`` does, for a sequence of tensors and with less overhead."""
         if is_transforming() or is_exporting() or recorder.get():
             return self._call_observed(tensors)
         try:
@@ -92,7 +92,10 @@ class Operation:
         return packed(self.run(tensors, preference.name))
 
     def _apply(self, *tensors: Tensor) -> Any:
-        """Make the Function on first use, which keeps the import quick, and become its apply."""
+        """Apply the Function, and replace this method by its ``apply`` for later calls.
+
+        The Function is made only now, on first use, which keeps the import quick.
+        """
         if self.function is None:
             words = re.findall(r"[^\W_]+", self.kernel.label)
             title = "".join(word[0].upper() + word[1:] for word in words)

@@ -342,7 +342,11 @@ def _signature_of(function: Callable[..., Any]) -> inspect.Signature:
 
 
 def _constant_key(item: tuple[Any, Any]) -> Any:
-    """Make a key that tells 1 from 1.0 and True, and 0.0 from -0.0. A tensor's is unhashable."""
+    """Make a cache key of a constant's name and value.
+
+    It tells 1 from 1.0 and True, and 0.0 from -0.0. A tensor's key is unhashable on purpose, so
+    that ``_all_constants`` refuses it.
+    """
     name, value = item
     if (kind := type(value)) in (type, str, bool, int):
         return name, kind, value
@@ -354,7 +358,7 @@ def _constant_key(item: tuple[Any, Any]) -> Any:
 
 
 def _store_bounded(table: dict[Any, Any], key: Any, value: Any, max_size: int) -> bool:
-    """Store a value, first emptying the table if it is full, and tell whether it was."""
+    """Store a value, first emptying the table if it is full. Return whether it was emptied."""
     if is_full := len(table) >= max_size:
         table.clear()
     table[key] = value
