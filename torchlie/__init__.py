@@ -48,6 +48,7 @@ __all__ = [
     "kinematics",
     "nn",
     "optim",
+    "ransac",
     "splines",
     "trajectory",
     "use_backend",

@@ -281,7 +281,12 @@ def test_kernels_compile_to_sound_cubins(tmp_path):
         "-m", "tests.backends.cubins", TRITON_INTERPRET=None, TRITON_CACHE_DIR=str(tmp_path)
     )
     assert len(re.findall(r"^SE3.* 0 bytes spilled: ok", report.stdout, re.MULTILINE)) == 16
-    for fused in ("_reprojection backward", "pose_loss with slopes", "small_cholesky_solve", "_wrapped"):
+    for fused in (
+        "_reprojection backward",
+        "pose_loss with slopes",
+        "small_cholesky_solve",
+        "_wrapped",
+    ):
         assert re.search(f"^{fused},.*: ok", report.stdout, re.MULTILINE)
 
 

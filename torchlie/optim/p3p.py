@@ -37,7 +37,7 @@ def p3p_depths(points: Tensor, rays: Tensor) -> Tensor:
 def pose_from_depths(points: Tensor, rays: Tensor, depths: Tensor) -> Tensor:
     """Return the pose (4, 4) that takes the three ``points`` to ``depths`` along their ``rays``."""
     seen = depths[:, None] * rays
-    rotation = _triangle_frame(seen).T @ _triangle_frame(points)
+    rotation = triangle_frame(seen).T @ triangle_frame(points)
     # An error in the rotation moves the camera least if the nearest point is matched exactly.
     anchors = _with_largest_key(-depths, torch.cat([seen, points], 1))
     return SE3.from_rotation_translation(rotation, anchors[:3] - rotation @ anchors[3:])
@@ -100,7 +100,7 @@ def _intersect(conic: Tensor, line: Tensor, point: Tensor) -> Tensor:
     return torch.stack([k * point + a * other, c * point + k * other])
 
 
-def _triangle_frame(corners: Tensor) -> Tensor:
+def triangle_frame(corners: Tensor) -> Tensor:
     """Return an orthonormal frame, as rows, from a triangle's first edge and its normal."""
     edge = corners[1] - corners[0]
     normal = torch.linalg.cross(edge, corners[2] - corners[0])

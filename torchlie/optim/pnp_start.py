@@ -34,7 +34,7 @@ _ACCEPTABLE_ERROR = 0.02
 def initial_pose(matches: Matches, count: int, rho: type[Loss] | None, settings: Any) -> Tensor:
     """Return poses (count, 1, 4, 4) about the centres, or the identity where none is finite.
 
-    ``rho`` is the loss that ranks the candidates, and ``settings`` the constants of ``reprojection``.
+    The loss ``rho`` ranks the candidates. ``settings`` are the constants of ``reprojection``.
     """
     moments, totals = _moments.summed(*matches, keepdim=True, **settings)
     form, translation, acceptable_cost = _eliminate_translation(moments, totals, rho=rho)

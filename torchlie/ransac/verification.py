@@ -1,0 +1,98 @@
+"""Whether a pose can be believed: its support must beat chance, and must determine it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .estimator import Batch, Estimator, residual, squared_error
+from .indexing import selected_first, take
+
+_MAX_FALSE_ALARMS = 0.01
+_SHUFFLED_PAIRS = 2048
+_NEIGHBOURS = 8
+_CHANCE_INLIERS = 3  # A direction that so few inliers fix may have been fixed by chance.
+_MAX_DEVIATION = 0.5  # In radians, if every inlier were off by one threshold.
+
+
+def is_believable(estimator: Estimator, batch: Batch, poses: Tensor, inliers: Tensor) -> Tensor:
+    """Tell which poses (P, 4, 4) are neither an accident nor left free by their inliers (P, N)."""
+    chance, candidates = _chance_of_agreement(estimator, batch, poses), (batch.weights > 0).sum(1)
+    return (
+        beats_chance(count_distinct(batch, inliers), candidates, estimator.sample_size, chance)
+        & _is_determined(estimator, batch, poses, inliers)
+        & ~estimator.is_degenerate(batch, poses, inliers, chance)
+    )
+
+
+def beats_chance(support: Tensor, candidates: Tensor, sample_size: int, chance: Tensor) -> Tensor:
+    """Tell whether unrelated matches would hardly ever give any sample so much ``support``.
+
+    This is the a contrario test of Moisan and Stival, "A probabilistic criterion to detect rigid
+    point matches between two images and estimate the fundamental matrix" (IJCV 2004). Each of the
+    ``candidates`` agrees by accident with the probability ``chance``. All are (P,).
+    """
+    others, extra = ((x.to(chance.dtype) - sample_size).clamp(min=0) for x in (candidates, support))
+    log_samples = (others + sample_size + 1).lgamma() - (others + 1).lgamma()
+    log_samples -= math.lgamma(sample_size + 1)
+    poisson_tail = torch.special.gammainc(extra.clamp(min=1), others * chance)
+    return (extra > 0) & (log_samples + poisson_tail.log() < math.log(_MAX_FALSE_ALARMS))
+
+
+def count_distinct(batch: Batch, mask: Tensor) -> Tensor:
+    """Count the matches (P,) of a mask (P, N), those with a half in common as one."""
+    marks = mask.unsqueeze(1).expand_as(batch.half_ids).long()
+    return torch.zeros_like(marks).scatter_add_(2, batch.half_ids, marks).count_nonzero(2).amin(1)
+
+
+def _chance_of_agreement(estimator: Estimator, batch: Batch, poses: Tensor) -> Tensor:
+    """Estimate how often (P,) the halves of two different matches would pass for an inlier.
+
+    Real matches cluster, so this is measured on shuffled pairs and not derived from an area. Few
+    of those are inliers, so the rate is scaled down from the error of the nearest several.
+    """
+    is_usable, split = batch.weights > 0, estimator.first_half
+    generator = torch.Generator().manual_seed(0)
+    uniform = torch.rand(2, _SHUFFLED_PAIRS, generator=generator, dtype=torch.float32, device="cpu")
+    ranks = (uniform.to(poses) * is_usable.sum(1).view(-1, 1, 1)).long()
+    indices = take(selected_first(is_usable), ranks)
+    matches, ids = take(batch.matches, indices), take(batch.half_ids.mT, indices)
+    pairs = torch.cat([matches[:, 0, :, :split], matches[:, 1, :, split:]], 2)
+    is_shuffled = (ids[:, 0] != ids[:, 1]).all(2)
+    squares = squared_error(poses.unsqueeze(1), pairs, batch.shared, estimator=estimator)
+    squares = squares.where(is_shuffled, math.inf)
+    reach = squares.topk(_NEIGHBOURS, largest=False).values[:, -1:].clamp(min=1)
+    rate = (squares <= reach).sum(1).to(reach.dtype) / is_shuffled.sum(1)
+    return rate / reach[:, 0] ** (estimator.error_dimension / 2)
+
+
+def _is_determined(estimator: Estimator, batch: Batch, poses: Tensor, inliers: Tensor) -> Tensor:
+    """Tell whether the inliers fix the pose, even without the few of highest leverage.
+
+    Points on a line leave a turn free, and RANSAC then uses that turn to fit an outlier or two.
+    """
+    support, outliers = inliers.sum(1), ((batch.weights > 0) & ~inliers).sum(1)
+    order = selected_first(inliers)
+    matches, inliers = take(batch.matches, order), take(inliers, order)
+    J = residual.jacobians(poses.unsqueeze(1), matches, batch.shared, estimator=estimator)[1]
+    J = J.where(inliers[..., None, None], 0)
+    leverages = (J.flatten(1, 2) @ _covariance(estimator, poses, J) * J.flatten(1, 2)).sum(2)
+    leverages = leverages.view(J.shape[:3]).sum(2).nan_to_num(0)
+    highest = leverages.topk(min(_CHANCE_INLIERS, leverages.shape[1])).indices
+    spare = outliers.minimum(support - estimator.sample_size).unsqueeze(1)
+    is_dropped = torch.arange(highest.shape[1], device=J.device) < spare
+    J = J.masked_fill(
+        torch.zeros_like(inliers).scatter_(1, highest, is_dropped)[..., None, None], 0
+    )
+    variances = _covariance(estimator, poses, J).diagonal(0, 1, 2)
+    return (variances[:, estimator.angular_entries] < _MAX_DEVIATION**2).all(1)
+
+
+def _covariance(estimator: Estimator, poses: Tensor, J: Tensor) -> Tensor:
+    """Return ``(JᵀJ)⁻¹`` (P, dof, dof) of Jacobians (P, N, entries, dof), or NaN if singular."""
+    rows = J.flatten(1, 2)
+    if estimator.gauge is not None:  # It counts as a precise measurement.
+        rows = torch.cat([rows, 1e3 * estimator.gauge.jacobians(poses)[1].unsqueeze(1)], 1)
+    factor, failure = torch.linalg.cholesky_ex(rows.mT @ rows)
+    eye = torch.eye(J.shape[-1], dtype=J.dtype, device=J.device)
+    return torch.cholesky_solve(eye, factor).masked_fill((failure != 0)[:, None, None], math.nan)
