@@ -349,3 +349,34 @@ def test_points_in_many_panels_give_the_linear_solution(size, frozen):
     torch.testing.assert_close(solution[points], expected)
     slopes = [torch.autograd.grad(x.sin().sum(), seen) for x in (solution[points], expected)]
     torch.testing.assert_close(*slopes)
+
+
+@pytest.mark.parametrize("loss", [None, Cauchy(0.5)], ids=["plain", "robust"])
+@pytest.mark.parametrize("distance, noise", [(1, 0.3), (1e6, 0)])
+def test_small_problems_take_the_same_steps_in_their_own_kernels(loss, distance, noise):
+    """Asking for progress selects the general loop. The batch is large enough to be compacted."""
+    truth, landmarks = SE2.random(100, 1), torch.randn(8, 2)
+    truth[..., :2, 2] *= distance
+    seen = SE2.act(truth, landmarks) + noise * torch.randn(100, 8, 2)
+    error = fuse(SE2, 2, 2)(lambda pose, landmark, seen: SE2.act(pose, landmark) - seen)
+    pose = Variable(SE2.plus(truth, 0.3 * torch.randn(100, 1, 3)) if loss else SE2.identity(1), SE2)
+    terms = [Term(error, pose[0], landmarks, seen, loss=loss)]
+    small, general = solve(terms, 200), solve(terms, 200, progress=lambda *_: None)
+    assert small.converged.all()
+    assert general.converged.all()
+    torch.testing.assert_close(small[pose], general[pose])
+    assert (small.iterations == general.iterations).double().mean() > 0.8
+
+
+def test_a_small_problem_of_several_variables_and_terms_has_true_gradients():
+    product = fuse(1, 2, 1, 2)(lambda a, b, again, y: a * b * again.exp() - y)
+    prior = fuse(2, 2)(lambda b, mean: b - mean)
+
+    def layer(y, mean):
+        a, b = Variable(torch.ones(1, 1)), Variable(torch.ones(1, 2))
+        solution = solve([Term(prior, b[0], mean), Term(product, a[0], b[0], a[0], y)])
+        assert solution.converged.all()
+        return solution[a], solution[b], solution.cost
+
+    inputs = [2 + 0.3 * torch.randn(2, 5, 2), 1 + torch.rand(2)]
+    assert gradcheck(layer, [x.requires_grad_() for x in inputs])

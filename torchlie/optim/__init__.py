@@ -1,7 +1,8 @@
 """Nonlinear least squares as a differentiable layer: any problem, PnP and pose graphs.
 
 To read the code, start at ``solve`` in solving.py. It binds the user's terms (terms.py) into a
-``Problem``, iterates in levenberg.py, and attaches the backward pass of implicit.py.
+``Problem``, iterates in levenberg.py (or small.py, for a few unknowns), and attaches the backward
+pass of implicit.py.
 """
 
 from typing import TYPE_CHECKING

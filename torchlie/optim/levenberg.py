@@ -98,7 +98,7 @@ class _Minimiser:
         self.last_decrease = math.inf
 
     def iterate(self) -> Tensor:
-        """Try one step, keep it where it lowers the cost, and return who has finished, (P,)."""
+        """Try one step, keep it where it lowers the cost, and return which have finished, (P,)."""
         current, damping = self.linearisation, self.damping
         diagonal = current.diagonal()
         solver = self.reusable_solver or current.factorise(diagonal, damping.value)
@@ -170,8 +170,8 @@ class _Minimiser:
     def _nonmonotonic_steps(self, trial: _Trial) -> _Trial:
         """Step on from a trial that has raised the cost, for as long as the rise shrinks fast.
 
-        A step that bends a long chain of poses rightly also stretches it, and the next steps mend
-        that. Raising the damping instead would take many more iterations.
+        A step that bends a long chain of poses correctly may also stretch it, which the next steps
+        mend. Raising the damping instead would take many more iterations.
         """
         cost, damping = float(self.linearisation.cost), self.damping.value
         if damping > MIN_DAMPING[damping.dtype]:
@@ -188,7 +188,7 @@ class _Minimiser:
             last_rise = rise
 
     def _update_damping(self, proposed: Damping, accepted: Tensor) -> None:
-        """Adopt the new damping, unless a short cut and not the damping spoilt the step."""
+        """Adopt the new damping, unless a rejected step used BFGS or an old factorisation."""
         if self.reusable_solver is not None:
             proposed = proposed.where(accepted, self.damping)
         elif self.history is not None:
@@ -208,9 +208,9 @@ class _Minimiser:
             for new, old in zip(trial.values, self.values, strict=True):
                 new[rejected] = old[rejected]
         self.values, self.linearisation = trial.values, trial.linearisation
-        if None in self.problem.groups:  # A vector's only known scale is the size that it reaches.
-            reached = _squared_resolution(self.problem, self.values, size_of_zeros=0)
-            self.resolution = self.resolution.maximum(reached)
+        # An unknown's only known scale is the largest size that it has had.
+        reached = _squared_resolution(self.problem, self.values, size_of_zeros=0)
+        self.resolution = self.resolution.maximum(reached)
 
 
 def _descent_step(solver: Solver, linearisation: Linearisation) -> Tensor:

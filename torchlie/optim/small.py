@@ -1,6 +1,6 @@
 """Levenberg-Marquardt and its backward pass for problems with a few unknowns, such as PnP.
 
-These take no time to compute, so all their time would go into launching tensor operations. Here an
+Their arithmetic is negligible beside the overhead of tensor operations. So here an
 iteration is one kernel for each term, which sums its linearisation, and one more that judges the
 last step, solves for the next and retracts. The steps are those of levenberg.py.
 """
@@ -39,13 +39,13 @@ class _State(NamedTuple):
     resolution: Any
     damping: Any
     growth: Any
-    gradient_decrease: Any  # The next three are for judging the step that is being tried.
+    gradient_decrease: Any  # This and the next two judge the step that is being tried.
     damping_decrease: Any
     rounding_cost: Any
     linearisations: Any
     converged: Any
     finished: Any
-    step: Any  # The last three are for the BFGS update, and are empty without a robust loss.
+    step: Any  # This and the next two serve the BFGS update, under a robust loss.
     gauss_newton_step: Any
     is_accelerated: Any
 
@@ -81,8 +81,16 @@ class SmallSolver:
         self.n = n = sum(self.dofs)
         self.elements = [group or shape for group, shape in zip(groups, shapes, strict=True)]
         self.term_dofs = [sum(self.dofs[v] for v in term) for term in layout.terms]
-        vectors = [sum(map(math.prod, shapes)), _triangle_size(n), n, 1, n]
-        self.sizes = [*vectors, *[1] * 8, *[k * layout.is_robust for k in (n, n, 1)]]
+        history = n * layout.is_robust
+        self.vector_sizes = {
+            "values": sum(map(math.prod, shapes)),
+            "matrix": _triangle_size(n),
+            "gradient": n,
+            "resolution": n,
+            "step": history,
+            "gauss_newton_step": history,
+        }
+        self.sizes = [self.vector_sizes.get(name, 1) for name in _State._fields]
 
     def minimise(
         self,
@@ -92,7 +100,7 @@ class SmallSolver:
         tolerances: Tolerances,
         rank_threshold: float,
     ) -> tuple[Outcome, Tensor]:
-        """Do what ``levenberg.minimise`` does. Also return who has a matrix of full rank, (P,)."""
+        """Do what ``levenberg.minimise`` does. Also return which matrices have full rank, (P,)."""
         state = values[0].new_zeros(len(values[0]), 1, sum(self.sizes))
         all_states, running, structure = None, None, problem.structure
         for _ in range(max_iterations + 1):
@@ -174,12 +182,16 @@ class SmallSolver:
         return fuse((), (), *declarations)(self._term_cotangents_one)
 
     def _iterate_one(
-        self, packed: Tensor, converged: Tensor, stop: Tensor, *values_and_terms: Tensor
+        self,
+        packed: Tensor,
+        converged_tolerance: Tensor,
+        stop_tolerance: Tensor,
+        *values_and_terms: Tensor,
     ) -> tuple[Tensor, ...]:
         """Take the values just tried and their terms. Return the state and the next values."""
         count, old = len(self.dofs), self._unpack(packed)
         trial = self._assemble(old, values_and_terms[:count], values_and_terms[count:])
-        state, history = self._judge(old, trial, Tolerances(converged, stop))
+        state, history = self._judge(old, trial, Tolerances(converged_tolerance, stop_tolerance))
         state, step = self._solve_for_step(state, history)
         moved = map(retracted, self.layout.groups, self._split(state.values), step.split(self.dofs))
         new = torch.cat([x.to(packed.dtype).flatten() for x in state])
@@ -209,7 +221,7 @@ class SmallSolver:
         history = None
         if self.layout.is_robust:
             damping = Damping(old.damping, old.growth).where(
-                ~is_taken & (old.is_accelerated[0] != 0), damping
+                ~is_taken & (old.is_accelerated != 0), damping
             )
             is_near = verdict.accepted & (old.gradient_decrease < MAX_DECREASE_FOR_BFGS * old.cost)
             history = [x.where(is_near, 0) for x in (old.step, old.gradient, old.gauss_newton_step)]
@@ -228,13 +240,11 @@ class SmallSolver:
         return state._replace(resolution=self._resolution(state, is_first)), history
 
     def _resolution(self, state: _State, is_first: Tensor) -> Tensor:
-        parts, values = [], self._split(state.values)
-        for group, value, old in zip(
-            self.layout.groups, values, state.resolution.split(self.dofs), strict=True
-        ):
-            new = squared_resolution(group, value[None], is_first.to(value.dtype))[0]
-            parts.append(new.where(is_first, old) if group else new.maximum(old))
-        return torch.cat(parts)
+        parts = [
+            squared_resolution(group, value[None], is_first.to(value.dtype))[0]
+            for group, value in zip(self.layout.groups, self._split(state.values), strict=True)
+        ]
+        return torch.cat(parts).maximum(state.resolution)
 
     def _solve_for_step(self, state: _State, history: Any) -> tuple[_State, Tensor]:
         matrix = symmetric(state.matrix, self.n)
@@ -293,9 +303,8 @@ class SmallSolver:
         return torch.linalg.cholesky_ex(shifted).info == 0
 
     def _unpack(self, packed: Tensor) -> _State:
-        state = _State(*packed.split(self.sizes))
-        scalars = _State._fields[3:4] + _State._fields[5:13]
-        return state._replace(**{name: getattr(state, name)[0] for name in scalars})
+        parts = zip(_State._fields, packed.split(self.sizes), strict=True)
+        return _State(*(x if name in self.vector_sizes else x[0] for name, x in parts))
 
     def _split(self, flat_values: Tensor) -> list[Tensor]:
         shapes = self.layout.shapes
