@@ -5,12 +5,13 @@ Should a name go, every operation runs as plain tensor operations, which need no
 
 import marshal
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from operator import attrgetter
 from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 from torch.autograd import forward_ad
 from torch.utils import _python_dispatch
 
@@ -210,3 +211,14 @@ def mutation_token(tensor: torch.Tensor) -> Any:
             with suppress(RuntimeError):  # A wrapper or a sparse tensor has no plain memory.
                 return metadata_of(tensor), marshal.dumps(base.tolist(tensor), 2)
         return metadata_of(tensor), base.is_inference(tensor) or base._version.__get__(tensor)
+
+
+def vjp(outputs: Sequence[Tensor], cotangents: Sequence[Tensor], inputs: Sequence[Tensor]) -> Any:
+    """Do what ``torch.autograd.grad`` does, whose first call spends half a second importing SymPy.
+
+    An input that the outputs do not depend on gets None.
+    """
+    run = getattr(torch.autograd.graph, "_engine_run_backward", None)
+    if run is None:
+        return torch.autograd.grad(outputs, inputs, cotangents, allow_unused=True)
+    return run((*outputs,), (*cotangents,), False, False, (*inputs,), True, accumulate_grad=False)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar, copy_context
 from functools import partial
 from operator import is_not, itemgetter
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import torch
@@ -30,6 +31,8 @@ Inputs = Sequence[tuple[Shape, torch.dtype]]
 Container = Callable[[Sequence[Tensor]], Any]
 
 _MAX_NESTING = 16
+# The bodies in these modules are known to compute the same each time, so they are run only once.
+_TRUSTED = ("torchlie.cameras", "torchlie.optim.", "torchlie.ransac.")
 _depth = ContextVar("depth", default=0)
 _MISSING_AXIS = re.compile("too many indices|Dimension out of range|tensor has no dim|0-dim tensor")
 
@@ -71,20 +74,26 @@ def _record_twice(
     _depth.set(_depth.get() + 1)
     if _depth.get() > _MAX_NESTING:
         raise first.error("it calls itself without end", sys._getframe())
+    roots = {"the function": first.body, **constants}
+    is_function = type(first.body) in (FunctionType, MethodType)
+    is_trusted = is_function and str(first.body.__module__).startswith(_TRUSTED)
     try:
-        program, dtypes, container = _record(first, inputs, constants)
+        program, dtypes, container = _record(
+            first, inputs, constants, calls if is_trusted else None
+        )
     except Exception as error:
         if not isinstance(error, FuseError) and _lacks_an_axis(error, new(), inputs, constants):
             raise expecting_a_batch(first.label, [shape for shape, _ in inputs], error) from error
         raise
     # The first run has done the imports and filled the caches, so the second is like any later one.
-    if repr(program) != repr(_record(second, inputs, constants, calls)[0]):
+    if is_trusted:
+        second = first
+    elif repr(program) != repr(_record(second, inputs, constants, calls)[0]):
         raise first.error(
             "it computes something else each time it runs, as from a clock or Python's random "
             "numbers. Compute that outside, and pass it as an argument",
             frame=None,
         )
-    roots = {"the function": first.body, **constants}
     watch = Watch(first.label, roots, calls, second.outside_tensors, second.nested_watches)
     return Recording(program, dtypes, container, watch)
 

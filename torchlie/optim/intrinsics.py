@@ -24,6 +24,6 @@ def warn_unless_intrinsic(where: str, K: Tensor) -> Tensor:
             f"{where}: K must be [[fx, skew, cx], [0, fy, cy], [0, 0, 1]], but is "
             f"{K[is_wrong][0].tolist()}; is it transposed or scaled? Such a problem is marked as "
             "failed",
-            stacklevel=3,
+            stacklevel=4,
         )
     return ~is_wrong

@@ -18,6 +18,7 @@ from .._utils.checks import (
     promoted_dtype,
     widest_dtype,
 )
+from .._utils.eager import eager
 from .._utils.weights import checked_weights, is_safely_finite
 from ..fusion import fuse
 from ..groups import SE3
@@ -65,6 +66,7 @@ class PnPSolution:
         return {**vars(self), "covariance": self.covariance, "_covariance": None}
 
 
+@eager
 def solve_pnp(
     points: Tensor,
     pixels: Tensor,
@@ -116,11 +118,6 @@ def solve_pnp(
         >>> bool(found.converged), torch.allclose(found.pose[:3, 3], shift, atol=1e-3)
         (True, True)
     """
-    if torch.compiler.is_dynamo_compiling():
-        options: Any = {"model": model, "max_iterations": max_iterations}
-        return torch.compiler.disable(solve_pnp)(
-            points, pixels, K, distortion, weights, initial, loss, **options
-        )
     check_max_iterations(max_iterations)
     matches, camera, batch, dtype = _checked(
         points, pixels, K, distortion, weights, initial, loss, model

@@ -8,11 +8,13 @@ last step, solves for the next and retracts. The steps are those of levenberg.py
 import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..backends.torch_internals import vjp
 from ..fusion import FusedFunction, fuse
 from .dense import MAX_FUSED_SIZE, lower_triangle, small_cholesky_solve, symmetric
 from .levenberg import Outcome
@@ -161,10 +163,8 @@ class SmallSolver:
         for term, given, cotangent in zip(problem.terms, arguments, of_terms, strict=True):
             if any(isinstance(x, Tensor) and x.requires_grad for x in given):
                 pairs.append((term.kernels.gradient.summed(*given, keepdim=True), cotangent))
-        if not pairs:
-            return [*map(torch.zeros_like, targets)]
-        outputs, grad_outputs = zip(*pairs, strict=True)
-        return torch.autograd.grad(outputs, targets, grad_outputs, materialize_grads=True)
+        found = vjp([x for x, _ in pairs], [x for _, x in pairs], targets) if pairs else ()
+        return [torch.zeros_like(x) if g is None else g for x, g in zip_longest(targets, found)]
 
     @cached_property
     def _iterate(self) -> FusedFunction:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import broadcast_batches, check_same_device, promoted_dtype, widest_dtype
+from .._utils.eager import eager
 from ..groups.validation import is_another_group
 from .implicit import ImplicitGradient
 from .kernels import TermKind, kernels_of
@@ -23,6 +24,7 @@ from .structure import SelectionKey, VariableKey, structure_of
 from .terms import Selection, Term, Variable
 
 
+@eager
 def solve(
     terms: Iterable[Term],
     max_iterations: int = 50,
@@ -65,8 +67,6 @@ def solve(
         >>> solve([Term(line_error, line[0], x, 2 * x + 1)])[line]
         tensor([[2., 1.]])
     """
-    if torch.compiler.is_dynamo_compiling():
-        return torch.compiler.disable(solve)(terms, max_iterations, tolerance, progress=progress)
     terms = [terms] if isinstance(terms, Term) else [*terms]
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise TypeError("solve takes a list of one Term or more")
@@ -175,7 +175,7 @@ def _has_declared_groups(problem: Problem, values: Sequence[Tensor], dtype: torc
             warnings.warn(
                 f"solve: {name} are not in {group.__name__}, so their problem is marked as not "
                 f"converged. Declare their own group, or mend them with {group.__name__}.project",
-                stacklevel=4,
+                stacklevel=5,
             )
             is_valid &= ~is_wrong
     return is_valid

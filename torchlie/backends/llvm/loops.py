@@ -11,6 +11,7 @@ from llvmlite import ir
 
 from ..grid import Variant
 from ..lowering import arithmetic_program
+from .builder import FastBuilder
 from .lanes import BYTE, BYTES, INT32, INT64, Lanes
 from .stages import VECTORS_PER_BLOCK, Load, Store, loop, run_in_stages
 from .workspace import Workspace, allocated
@@ -104,7 +105,7 @@ class _TaskLoop:
     """
 
     def __init__(self, function: ir.Function, variant: Variant, lanes: int) -> None:
-        self.b = b = ir.IRBuilder(function.append_basic_block())
+        self.b = b = FastBuilder(function.append_basic_block())
         self.lanes = Lanes(b, lanes, variant.dtype)
         self.block_rows = VECTORS_PER_BLOCK * lanes
         self.program = arithmetic_program(variant, torch.float64)
