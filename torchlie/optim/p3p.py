@@ -39,7 +39,7 @@ def pose_from_depths(points: Tensor, rays: Tensor, depths: Tensor) -> Tensor:
     seen = depths[:, None] * rays
     rotation = triangle_frame(seen).T @ triangle_frame(points)
     # An error in the rotation moves the camera least if the nearest point is matched exactly.
-    anchors = _with_largest_key(-depths, torch.cat([seen, points], 1))
+    anchors = with_largest_key(-depths, torch.cat([seen, points], 1))
     return SE3.from_rotation_translation(rotation, anchors[:3] - rotation @ anchors[3:])
 
 
@@ -84,10 +84,10 @@ def _split_conic(conic: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
     """
     outer_product = -_cofactors(conic)
     squares = outer_product.diagonal()
-    largest = _with_largest_key(squares, torch.cat([outer_product, squares[:, None]], 1))
+    largest = with_largest_key(squares, torch.cat([outer_product, squares[:, None]], 1))
     crossing = largest[:3] / largest[3].sqrt()
     rank_one = conic + SO3.hat(crossing)
-    first, second = (_with_largest_key(m.square().sum(1), m) for m in (rank_one, rank_one.T))
+    first, second = (with_largest_key(m.square().sum(1), m) for m in (rank_one, rank_one.T))
     return crossing, (first, second)
 
 
@@ -108,7 +108,8 @@ def triangle_frame(corners: Tensor) -> Tensor:
     return torch.stack([edge, torch.linalg.cross(normal, edge), normal])
 
 
-def _with_largest_key(keys: Tensor, rows: Tensor) -> Tensor:
+def with_largest_key(keys: Tensor, rows: Tensor) -> Tensor:
+    """Return the first of the ``rows`` whose key is largest, without a computed index."""
     best_key, best = keys[0], rows[0]
     for key, row in zip(keys[1:], rows[1:], strict=True):
         best_key, best = key.where(key > best_key, best_key), row.where(key > best_key, best)
