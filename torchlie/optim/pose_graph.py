@@ -9,19 +9,29 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.checks import Argument, check_element, check_float_tensor
+from .._utils.checks import Argument, broadcast_batches, check_element, check_float_tensor
 from ..fusion import fuse
 from ..groups import SE2, SE3
 from ..groups.validation import is_another_group
 from .chordal import chordal_estimate
+from .gnc import graduate, truncated_cost
 from .losses import Loss
-from .solving import solve
-from .spanning import odometry_edges, spanning_forest
+from .solving import check_max_iterations, solve
+from .spanning import minimum_spanning_edges, spanning_forest
 from .terms import Term, Variable
 
 _TOLERANCE = 1e-10
 _SAME_COST = 1e-6  # Costs that differ by a smaller fraction belong to one minimum.
 _SAME_POSES = 1e-6
+# These are the 99% quantiles of the chi-squared distributions with 3 and 6 degrees of freedom.
+_INLIER_BOUNDS = {SE2: 11.344866730144373, SE3: 16.811893829770927}
+# The weights change little from one round of GNC to the next, so a rough fit is enough.
+_ROUND_ITERATIONS = 3
+_ROUND_TOLERANCE = 1e-2
+_MAX_FINAL_FITS = 20
+_MAX_SEARCHES = 4
+_NOISE_MARGIN = 4  # Real errors have heavier tails than their variance suggests.
+_MIN_VARIANCE_FACTOR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,18 +93,32 @@ class PoseGraph:
         return SE2 if self.poses.shape[-1:] == (3,) else SE3
 
 
-class PoseGraphSolution(NamedTuple):
-    """The result of ``optimize_pose_graph``.
-
-    Attributes:
-        poses: The optimised poses, ``(..., N, n, n)``.
-        cost: Each graph's cost ``½ Σ ρ(rᵀΩr)``, ``(...)``.
-        converged: Whether each graph reached a minimum, ``(...)``.
-    """
-
+class _SolutionFields(NamedTuple):
     poses: Tensor
     cost: Tensor
     converged: Tensor
+
+
+class PoseGraphSolution(_SolutionFields):
+    """The result of ``optimize_pose_graph``, which unpacks as ``poses, cost, converged``.
+
+    Attributes:
+        poses: The optimised poses, ``(..., N, n, n)``.
+        cost: Each graph's cost ``½ Σ ρ(rᵀΩr)`` over its inliers, ``(...)``.
+        converged: Whether each graph reached a minimum, ``(...)``.
+        inliers: The mask ``(..., M)`` of the edges that were kept, which is all of them without
+            ``reject_outliers``. It is None in a solution that is built from the three fields alone.
+    """
+
+    inliers: Tensor = None  # type: ignore[assignment]
+
+    def _replace(self, **changes: Any) -> "PoseGraphSolution":
+        inliers = changes.pop("inliers", self.inliers)
+        solution = super()._replace(**changes)
+        solution.inliers = inliers
+        return solution
+
+    __replace__ = _replace
 
 
 def optimize_pose_graph(
@@ -102,6 +126,8 @@ def optimize_pose_graph(
     initialize: bool = True,
     loss: Loss | None = None,
     *,
+    reject_outliers: bool = False,
+    trusted: Tensor | None = None,
     max_iterations: int = 200,
     progress: bool | Callable[[int, Tensor], None] = False,
 ) -> PoseGraphSolution:
@@ -110,36 +136,82 @@ def optimize_pose_graph(
     The first pose is held, or those in ``graph.fixed``. Gradients reach the measurements, the
     information and the held poses.
 
+    With ``reject_outliers``, false loop closures are found by graduated non-convexity with a
+    truncated quadratic (Yang, Antonante, Tzoumas and Carlone 2020). An edge is an outlier if its
+    ``rᵀΩr`` is over the 99% quantile of chi-squared, 11.3 in SE2 and 16.8 in SE3, so the scale of
+    the information matters. The result and its gradient are those of least squares on the inliers.
+
     Args:
         graph: One graph, or a batch of graphs with the same edges.
         initialize: Whether to start from the chordal estimate, which needs no guess, in place of
             the graph's poses. One false loop closure spoils that estimate, so under a ``loss`` the
             graph is also solved from its odometry and from its own poses, and the result of least
-            cost is kept.
+            cost is kept. ``reject_outliers`` chooses among the same three starts.
         loss: The robust loss ρ, or None for plain least squares.
-        max_iterations: The most steps to try from each start.
-        progress: As in ``solve``.
+        reject_outliers: Whether to find false edges and leave them out. It excludes a ``loss``.
+        trusted: A boolean mask ``(..., M)`` of the edges that are never rejected. By default they
+            are those between consecutive ``graph.ids``, or indices if there are no ids.
+        max_iterations: The most steps to try in each fit. There is one fit for each start, or
+            with ``reject_outliers`` one for each set of weights.
+        progress: As in ``solve``. Each fit counts its iterations from 1.
 
     Returns:
-        The optimised poses, and each graph's cost and ``converged`` flag.
+        The optimised poses, each graph's cost and ``converged`` flag, and the inliers. With
+        ``reject_outliers``, a graph has converged only if its inliers are also just the trusted
+        edges and those within the bound, and still tie every pose to a held one.
 
     Raises:
-        ValueError: If the measurements or poses are elements of another group, such as SO3 or Sim3.
+        ValueError: If the measurements or poses are elements of another group, such as SO3 or Sim3;
+            or if ``reject_outliers`` comes with a ``loss``, or ``trusted`` without it.
+        TypeError: If ``trusted`` is not a boolean tensor.
     """
     if not isinstance(graph, PoseGraph):
         raise TypeError(f"optimize_pose_graph: expected a PoseGraph, got {type(graph).__name__}")
+    if reject_outliers and loss is not None:
+        raise ValueError(
+            "optimize_pose_graph: reject_outliers has its own loss, the truncated quadratic. Leave "
+            "out either loss or reject_outliers"
+        )
+    if trusted is not None and not reject_outliers:
+        raise ValueError("optimize_pose_graph: trusted has no effect without reject_outliers=True")
+    check_max_iterations(max_iterations)
     held = _held_poses(graph)
     _check_group(graph, "measurements", graph.measurements)
     _check_group(graph, "poses", graph.poses[..., held, :, :] if initialize else graph.poses)
     graph = replace(graph, information=clamped(graph.information, "optimize_pose_graph"))
+    trusted = _trusted_edges(graph, trusted)
+    is_rejecting = reject_outliers and not trusted.all()
 
     starts = [_chordal_start(graph, held) if initialize else graph.poses]
-    if initialize and loss is not None and len(graph.edges):
-        starts += _starts_without_loop_closures(graph, held)
-    solutions = (
-        _solve_from(graph, start, held, loss, max_iterations, progress) for start in starts
-    )
-    return reduce(_of_lower_cost, solutions)
+    if initialize and (loss is not None or is_rejecting) and len(graph.edges):
+        starts += _starts_without_loop_closures(graph, held, trusted)
+    fit = _Fit(graph, held, loss, max_iterations, progress)
+    if is_rejecting:
+        return _without_outliers(fit, starts, trusted)
+    return reduce(_of_lower_cost, map(fit, starts))
+
+
+def _trusted_edges(graph: PoseGraph, trusted: Tensor | None) -> Tensor:
+    """Check the user's mask (..., M), or make that of the edges between consecutive ids."""
+    if trusted is None:
+        return (_id_gaps(graph) == 1).to(graph.poses.device)
+    if not isinstance(trusted, Tensor) or trusted.dtype != torch.bool:
+        got = getattr(trusted, "dtype", type(trusted).__name__)
+        raise TypeError(f"optimize_pose_graph: trusted must be a boolean mask of edges, got {got}")
+    if trusted.shape[-1:] != graph.edges.shape[:1]:
+        raise ValueError(
+            f"optimize_pose_graph: trusted must have shape (..., {len(graph.edges)}), with an "
+            f"entry for each edge, got {tuple(trusted.shape)}"
+        )
+    batches = [x.shape[:-3] for x in (graph.poses, graph.measurements, graph.information)]
+    batch = broadcast_batches("optimize_pose_graph", [*batches, trusted.shape[:-1]])
+    return trusted.to(graph.poses.device).expand(*batch, -1)
+
+
+def _id_gaps(graph: PoseGraph) -> Tensor:
+    """Return how far apart the ids of each edge's poses are, (M,), on the CPU."""
+    ends = graph.edges.cpu() if graph.ids is None else graph.ids.cpu()[graph.edges.cpu()]
+    return (ends[:, 0] - ends[:, 1]).abs()
 
 
 def _check_group(graph: PoseGraph, name: str, elements: Tensor) -> None:
@@ -152,38 +224,124 @@ def _check_group(graph: PoseGraph, name: str, elements: Tensor) -> None:
         )
 
 
-def _solve_from(
-    graph: PoseGraph,
-    start: Tensor,
-    held: Tensor,
-    loss: Loss | None,
-    max_iterations: int,
-    progress: bool | Callable[[int, Tensor], None],
-) -> PoseGraphSolution:
-    poses, (a, b) = Variable(start, graph.group, held), graph.edges.T
-    term = Term(
-        edge,
-        poses[a],
-        poses[b],
-        graph.measurements,
-        information=graph.information,
-        loss=loss,
-        group=graph.group,
-    )
-    solution = solve([term], max_iterations, _TOLERANCE, progress=progress)
-    return PoseGraphSolution(solution[poses], solution.cost, solution.converged)
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """A graph's least-squares problem. Its structure is the same whatever the edges' weights."""
+
+    graph: PoseGraph
+    held: Tensor
+    loss: Loss | None
+    max_iterations: int
+    progress: bool | Callable[[int, Tensor], None]
+    tolerance: float = _TOLERANCE
+
+    def __call__(self, start: Tensor, weights: Tensor | None = None) -> PoseGraphSolution:
+        graph = self.graph
+        poses, (a, b) = Variable(start, graph.group, self.held), graph.edges.T
+        term = Term(
+            edge,
+            poses[a],
+            poses[b],
+            graph.measurements,
+            information=graph.information,
+            weight=None if weights is None else weights.to(graph.measurements.dtype),
+            loss=self.loss,
+            group=graph.group,
+        )
+        solution = solve([term], self.max_iterations, self.tolerance, progress=self.progress)
+        result = PoseGraphSolution(solution[poses], solution.cost, solution.converged)
+        return result._replace(inliers=result.converged.new_ones(*result.cost.shape, len(a)))
+
+    @torch.no_grad()
+    def squares(self, poses: Tensor) -> Tensor:
+        """Return each edge's ``rᵀΩr``, (..., M)."""
+        graph = self.graph
+        a, b = (poses[..., ends, :, :] for ends in graph.edges.T)
+        errors = edge(a, b, graph.measurements, group=graph.group)
+        squares = (errors.unsqueeze(-1) * graph.information * errors.unsqueeze(-2)).sum((-2, -1))
+        return squares.clamp(min=0)
+
+
+def _without_outliers(fit: _Fit, starts: list[Tensor], trusted: Tensor) -> PoseGraphSolution:
+    """Find the outliers by GNC, and fit the other edges.
+
+    Information that overstates the noise lets a false closure bend the graph until it fits. So
+    where the inliers show far less noise, the search is repeated with a bound to suit that noise.
+    """
+    iterations = min(fit.max_iterations, _ROUND_ITERATIONS)
+    rough = replace(fit, max_iterations=iterations, tolerance=_ROUND_TOLERANCE)
+
+    def search(starts: list[Tensor], bound: Tensor) -> PoseGraphSolution:
+        with torch.no_grad():
+            poses = graduate(starts, trusted, bound, fit.squares, lambda *x: rough(*x).poses)
+        return _fit_inliers(fit, poses, trusted)
+
+    chi_squared = _INLIER_BOUNDS[fit.graph.group]
+    bound = starts[0].new_full((1,), chi_squared)
+    best = search(starts, bound)
+    for _ in range(_MAX_SEARCHES - 1):
+        tighter = chi_squared * _NOISE_MARGIN * _variance_factor(fit, best).unsqueeze(-1)
+        if not (is_loose := tighter < bound / _NOISE_MARGIN).any():
+            break
+        bound = tighter.where(is_loose, bound)
+        # The other graphs of a batch keep their poses, since GNC skips a bound of NaN.
+        starts = [x.where(is_loose[..., None, None], best.poses.detach()) for x in starts]
+        other = search(starts, bound.where(is_loose, torch.nan))
+        old, new = (truncated_cost(fit.squares(x.poses), trusted, bound) for x in (best, other))
+        best = _where(is_loose[..., 0] & (new < (1 - _SAME_COST) * old), other, best)
+    return best
+
+
+def _variance_factor(fit: _Fit, solution: PoseGraphSolution) -> Tensor:
+    """Estimate the ratio of the inliers' variance to that which their information states, (...)."""
+    redundancy = fit.graph.group.dof * (solution.inliers.sum(-1) - int((~fit.held).sum()))
+    factor = (2 * solution.cost.detach() / redundancy).clamp(min=_MIN_VARIANCE_FACTOR)
+    return factor.where(redundancy > 0, 1)
+
+
+def _fit_inliers(fit: _Fit, poses: Tensor, trusted: Tensor) -> PoseGraphSolution:
+    """Fit the edges that are within the chi-squared bound, until they stay the same."""
+    graph, is_held = fit.graph, fit.held.to(poses.device)[:, None, None]
+
+    def inliers_at(poses: Tensor) -> Tensor:
+        # A NaN counts as an inlier, so that it shows in the cost and in converged.
+        return trusted | ~(fit.squares(poses) > _INLIER_BOUNDS[graph.group])
+
+    updated = inliers_at(poses)
+    for _ in range(_MAX_FINAL_FITS):
+        inliers = updated
+        solution = fit(graph.poses.where(is_held, poses), inliers)
+        poses = solution.poses.detach()
+        updated = inliers_at(poses)
+        if (is_settled := (updated == inliers).all(-1)).all():
+            break
+    converged = solution.converged & is_settled & _is_anchored(graph, fit.held, inliers)
+    return solution._replace(converged=converged, inliers=inliers)
+
+
+def _is_anchored(graph: PoseGraph, held: Tensor, inliers: Tensor) -> Tensor:
+    """Tell for each graph whether its inliers (..., M) tie every pose to a held one."""
+    anchors, edges = held.nonzero()[:, 0].tolist(), graph.edges.cpu()
+    masks = inliers.reshape(-1, len(edges)).cpu()
+    are_held = [held[spanning_forest(len(held), edges[m], anchors).roots].all() for m in masks]
+    return inliers.new_tensor(are_held).view(inliers.shape[:-1])
 
 
 def _of_lower_cost(first: PoseGraphSolution, second: PoseGraphSolution) -> PoseGraphSolution:
     """Choose for each graph of a batch. Where the costs are alike, a converged result wins."""
     margin = torch.where(second.converged & ~first.converged, 1 + _SAME_COST, 1 - _SAME_COST)
-    is_lower = second.cost < margin * first.cost
-    if not is_lower.any() or is_lower.all():
-        return second if is_lower.any() else first
-    return PoseGraphSolution(
-        second.poses.where(is_lower[..., None, None, None], first.poses),
-        second.cost.where(is_lower, first.cost),
-        second.converged.where(is_lower, first.converged),
+    return _where(second.cost < margin * first.cost, second, first)
+
+
+def _where(mask: Tensor, a: PoseGraphSolution, b: PoseGraphSolution) -> PoseGraphSolution:
+    """Take a's results for the graphs of the mask (...), and b's for the others."""
+    if not mask.any() or mask.all():
+        return a if mask.any() else b
+    return a._replace(
+        poses=a.poses.where(mask[..., None, None, None], b.poses),
+        cost=a.cost.where(mask, b.cost),
+        converged=a.converged.where(mask, b.converged),
+        inliers=a.inliers.where(mask[..., None], b.inliers),
     )
 
 
@@ -195,9 +353,11 @@ def _chordal_start(graph: PoseGraph, held: Tensor) -> Tensor:
     return poses.where(is_kept, guess[..., : poses.shape[-2], :].to(poses.dtype))
 
 
-def _starts_without_loop_closures(graph: PoseGraph, held: Tensor) -> list[Tensor]:
+def _starts_without_loop_closures(graph: PoseGraph, held: Tensor, trusted: Tensor) -> list[Tensor]:
     """Return the poses that follow the odometry, and the graph's own if they are any others."""
-    chosen = odometry_edges(graph.poses.shape[-3], graph.edges)
+    # The odometry is the trusted edges, and then those whose ids are nearest.
+    is_trusted = trusted.reshape(-1, len(graph.edges)).all(0).cpu()
+    chosen = minimum_spanning_edges(len(held), graph.edges, _id_gaps(graph) * ~is_trusted)
     eye = torch.eye(graph.group.dof, dtype=graph.poses.dtype, device=graph.poses.device)
     tree = PoseGraph(graph.poses, graph.edges[chosen], graph.measurements[..., chosen, :, :], eye)
     odometry = _chordal_start(tree, held)

@@ -35,12 +35,8 @@ def spanning_forest(count: int, edges: Tensor, preferred: Iterable[int] = ()) ->
     return forest
 
 
-def odometry_edges(count: int, edges: Tensor) -> list[int]:
-    """Return the indices of a spanning forest that prefers edges between consecutive vertices.
-
-    Those are a robot's odometry, and the others its loop closures. This is Kruskal's algorithm,
-    with the difference of two vertices' numbers as the length of their edge.
-    """
+def minimum_spanning_edges(count: int, edges: Tensor, lengths: Tensor) -> list[int]:
+    """Return the indices of the spanning forest of least total length, by Kruskal's algorithm."""
     representatives, chosen, pairs = list(range(count)), [], edges.tolist()
 
     def find(vertex: int) -> int:
@@ -49,7 +45,7 @@ def odometry_edges(count: int, edges: Tensor) -> list[int]:
             vertex = representatives[vertex]
         return vertex
 
-    for edge in (edges[:, 0] - edges[:, 1]).abs().argsort(stable=True).tolist():
+    for edge in lengths.argsort(stable=True).tolist():
         a, b = map(find, pairs[edge])
         if a != b:
             representatives[max(a, b)] = min(a, b)
