@@ -13,6 +13,7 @@ from ..groups import SE3, SO3
 
 _PAIRS = ((0, 1), (0, 2), (1, 2))
 _NEWTON_STEPS_ON_CUBIC = 7
+_TANGENCY_TOLERANCE = 1e-12
 
 
 @fuse((3, 3), (3, 3))
@@ -95,7 +96,10 @@ def _intersect(conic: Tensor, line: Tensor, point: Tensor) -> Tensor:
     """Return the two points (2, 3) of a conic on a line that passes through ``point``."""
     other = torch.linalg.cross(line, point)
     a, b, c = point @ conic @ point, point @ conic @ other, other @ conic @ other
-    root = (b * b - a * c).sqrt()
+    # At a tangent, rounding may make the discriminant slightly negative.
+    discriminant = b * b - a * c
+    slack = _TANGENCY_TOLERANCE * conic.square().sum() * (point @ point) * (other @ other)
+    root = discriminant.clamp(min=0).where(discriminant > -slack, torch.nan).sqrt()
     k = -b - root.where(b >= 0, -root)  # This form of the quadratic formula does not cancel.
     return torch.stack([k * point + a * other, c * point + k * other])
 
@@ -104,8 +108,9 @@ def triangle_frame(corners: Tensor) -> Tensor:
     """Return an orthonormal frame, as rows, from a triangle's first edge and its normal."""
     edge = corners[1] - corners[0]
     normal = torch.linalg.cross(edge, corners[2] - corners[0])
-    edge, normal = (v * (v @ v).rsqrt() for v in (edge, normal))
-    return torch.stack([edge, torch.linalg.cross(normal, edge), normal])
+    # The normal of a sliver is mostly rounding error, so it is made perpendicular again.
+    edge, across = (v * (v @ v).rsqrt() for v in (edge, torch.linalg.cross(normal, edge)))
+    return torch.stack([edge, across, torch.linalg.cross(edge, across)])
 
 
 def with_largest_key(keys: Tensor, rows: Tensor) -> Tensor:

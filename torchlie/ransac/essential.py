@@ -1,9 +1,9 @@
 """The motions between two calibrated cameras that fit five matches.
 
 The essential matrix is ``x X + y Y + z Z + W`` in the null space of the epipolar constraints.
-Eliminating x and y from its ten cubic constraints leaves a polynomial of degree 10 in z. See Nistér,
-"An efficient solution to the five-point relative pose problem" (PAMI 2004). Newton's method on the
-pose then restores the digits that the elimination loses.
+Eliminating x and y from its ten cubic constraints leaves a polynomial of degree 10 in z. See
+Nistér, "An efficient solution to the five-point relative pose problem" (PAMI 2004). Newton's method
+on the pose then restores the digits that the elimination loses.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ _OBLIQUE_AXES = ((0.61, -0.37, 0.70), (0.29, 0.93, 0.23), (-0.74, 0.07, 0.67))
 _NEWTON_STEPS = 2
 _NEGLIGIBLE = 1e-12  # A smaller angle or pivot is taken to be a rounding error.
 _MAX_RESIDUAL = 1e-10
-_MAX_NEGATIVE_PARALLAX = 1e-6  # Rays that were once float32 are wrong by nearly this angle.
+_MIN_PARALLAX = 1e-6  # Rounding rays to float32 can cause nearly this angle.
 
 
 @torch.no_grad()
@@ -78,7 +78,8 @@ def newton_step(pose: Tensor, rays_a: Tensor, rays_b: Tensor) -> tuple[Tensor, T
     step, response = torch.linalg.solve(jacobian, torch.stack([-normals @ t, probe], 1)).T
     turn = SO3.hat(step[:3])  # Cayley's map is cheaper than the exponential.
     rotation = rotation + (turn + turn @ turn / 2) @ rotation * (4 / (4 + step[:3] @ step[:3]))
-    return SE3.from_rotation_translation(rotation, _unit(t + step[3:] @ tangents)), response.norm()
+    sensitivity = response.norm().where(~_is_at_infinity(a, rays_b).all(), torch.inf)
+    return SE3.from_rotation_translation(rotation, _unit(t + step[3:] @ tangents)), sensitivity
 
 
 @fuse((5, 3), (5, 3))
@@ -93,12 +94,13 @@ def _null_space(rays_a: Tensor, rays_b: Tensor) -> tuple[Tensor, Tensor]:
     family = SO3.hat(rays_a.new_tensor(_OBLIQUE_AXES)) @ rotation
     rows = torch.cat([rays_b[:, :, None] * rays_a[:, None], family]).flatten(1)
     basis, pivots = _householder_complement(rows, 5)
-    basis = basis.roll(1, 0)
+    turned = rays_a @ rotation.T
+    basis[3] *= (turned - rays_b).norm()  # The share of W is about the parallax, so z stays near 1.
 
     pairs = [*combinations(range(5), 2)]
     gaps = torch.stack([rays[i] - rays[j] for rays in (rays_a, rays_b) for i, j in pairs])
     is_distinct = (gaps.square().sum(1) > _NEGLIGIBLE**2).all()
-    has_parallax = ~((rays_a @ rotation.T - rays_b).abs() < _NEGLIGIBLE).all()
+    has_parallax = ~_is_at_infinity(turned, rays_b).all()
     is_regular = is_distinct & has_parallax & (pivots[:5] > _NEGLIGIBLE).all()
     return (
         basis.view(4, 3, 3).where(is_regular, torch.nan),
@@ -124,7 +126,7 @@ def _householder_complement(rows: Tensor, start: int) -> tuple[Tensor, Tensor]:
 
 @fuse((4, 3, 3))
 def _eliminate(basis: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the polynomials in z (3, 3, 5) that multiply (x, y, 1), and their determinant (11,)."""
+    """Return the polynomial matrix B(z) (3, 3, 5), with B (x, y, 1)ᵀ = 0, and its determinant."""
     E = dict(zip("xyzw", basis, strict=True))
     gram = _product(E, E, lambda p, q: p @ q.T)
     identity = torch.eye(3, dtype=basis.dtype)
@@ -186,8 +188,14 @@ def _verify(pose: Tensor, rays_a: Tensor, rays_b: Tensor) -> tuple[Tensor, Tenso
     parallax, normal_a, normal_b = cross(a, rays_b), cross(a, t), cross(rays_b, t)
     # The second ray must lie on the arc from the first, turned, to the epipole.
     is_on_arc = ((parallax * normal_a).sum(1) > 0) & ((normal_a * normal_b).sum(1) > 0)
-    is_at_infinity = (a - rays_b).square().sum(1) < _MAX_NEGATIVE_PARALLAX**2
-    return ((parallax @ t[0]).abs() < _MAX_RESIDUAL).all(), (is_on_arc | is_at_infinity).all()
+    is_far = _is_at_infinity(a, rays_b)
+    fits = ((parallax @ t[0]).abs() < _MAX_RESIDUAL).all() | is_far.all()
+    return fits, (is_on_arc | is_far).all()
+
+
+def _is_at_infinity(turned_a: Tensor, rays_b: Tensor) -> Tensor:
+    """Tell which pairs of rays (5, 3), both in the second camera's axes, have no parallax."""
+    return (turned_a - rays_b).square().sum(1) < _MIN_PARALLAX**2
 
 
 def _null_vector(matrix: Tensor) -> Tensor:

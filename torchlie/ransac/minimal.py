@@ -16,6 +16,7 @@ from .essential import candidate_poses, essential_matrix, newton_step
 _KEY_WEIGHTS = (0.47, 0.83, 0.31, -0.59, 0.13, 0.71, -0.23, 0.97, -0.41)
 # A solution counts as a multiple root if its inverse Jacobian is larger.
 _MAX_P3P_SENSITIVITY, _MAX_FIVE_POINT_SENSITIVITY = 1e6, 1e9
+_MAX_SIDE_ERROR, _MIN_RATIO = 1e-5, 1e-7  # Both are relative to the triangle's longest side.
 
 
 @eager
@@ -51,8 +52,7 @@ def p3p(points: Tensor, rays: Tensor) -> tuple[Tensor, Tensor]:
     with torch.no_grad():
         unit_rays = _normalized(rays)
         depths = p3p_depths(points, unit_rays)
-        is_valid = pose_from_depths(points[:, None], unit_rays[:, None], depths).isfinite()
-        problems, slots = is_valid.flatten(2).all(2).nonzero().unbind(1)
+        problems, slots = _fixes_pose(depths, points[:, None], unit_rays[:, None]).nonzero().T
     data = points[problems], _normalized(rays[problems])
     depths = _polished(_depth_newton_step, depths[problems, slots], data, _MAX_P3P_SENSITIVITY)
     poses = pose_from_depths(*data, depths).to(dtype)
@@ -65,8 +65,9 @@ def five_point(rays_a: Tensor, rays_b: Tensor) -> tuple[Tensor, Tensor]:
     """Find every real essential matrix that fits five matches between two calibrated cameras.
 
     The method is Nistér's (2004). Batch shapes broadcast. A repeated ray, a ray of length zero or a
-    NaN leaves its problem with no solution. If the camera has only turned, every translation fits:
-    one such matrix is returned, with zero gradient.
+    NaN leaves its problem with no solution. If the camera has only turned, to within 1e-6 radians,
+    every translation fits: one such matrix is returned, with zero gradient. Below about 1e-4
+    radians of parallax, solutions may be missed.
 
     Args:
         rays_a: Five directions in the first camera's frame, of any length, ``(..., 5, 3)``.
@@ -107,7 +108,7 @@ def five_point(rays_a: Tensor, rays_b: Tensor) -> tuple[Tensor, Tensor]:
 def _flattened(
     where: str, rows: int, **arguments: Tensor
 ) -> tuple[list[Tensor], tuple[int, ...], torch.dtype]:
-    """Check the arguments. Return them widened, as (P, rows, 3), and their batch shape and dtype."""
+    """Check the arguments. Return them widened, as (P, rows, 3), with their batch and dtype."""
     for name, value in arguments.items():
         checks.Argument(name, ((rows, 3),)).check(where, value)
     values = list(arguments.values())
@@ -137,6 +138,17 @@ def _polished(
     for _ in range(2):
         polished, _ = step(polished, *data)
     return solutions.index_copy(0, simple, polished)
+
+
+@fuse(3, (3, 3), (3, 3))
+def _fixes_pose(depths: Tensor, points: Tensor, rays: Tensor) -> Tensor:
+    """Tell whether the depths give the triangle, which has an area and no corner at the camera."""
+    sides, seen_sides = (x - x.roll(-1, 0) for x in (points, depths[:, None] * rays))
+    lengths = sides.norm(dim=1)
+    size = lengths.max()
+    fits = (seen_sides.norm(dim=1) - lengths).abs().max() < _MAX_SIDE_ERROR * size
+    has_area = torch.linalg.cross(sides[0], sides[1]).norm() > _MIN_RATIO * size.square()
+    return fits & has_area & (depths.min() > _MIN_RATIO * size)
 
 
 @fuse(3, (3, 3), (3, 3))
