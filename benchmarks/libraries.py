@@ -18,6 +18,12 @@ THESEUS_FOLDER = Path(sys.prefix) / "theseus"
 RELEASED_FOLDER = Path(sys.prefix) / "released-torchlie"  # likewise, the commit below
 
 
+def is_present(file: Path) -> bool:
+    if not file.exists():
+        print(f"{file} is absent: set TORCHLIE_DATA to the folder that holds data/")
+    return file.exists()
+
+
 def _same(x: Any) -> Any:
     return x
 

@@ -23,13 +23,13 @@ _FOCAL_LENGTH = 600.0
 _BUNDLE_COST = 13_380
 
 
-def pnp(library: str, batch: int, has_initial: bool = False) -> Pass:
+def pnp(library: str, batch: int, has_initial: bool = False, has_backward: bool = True) -> Pass:
     points, truth = uniform(batch, 16, 3), poses(batch)
     truth[:, 2, 3] += 4
     seen = points @ truth[:, :3, :3].mT + truth[:, None, :3, 3]
-    pixels = (
-        _FOCAL_LENGTH * seen[..., :2] / seen[..., 2:] + uniform(batch, 16, 2)
-    ).requires_grad_()
+    pixels = (_FOCAL_LENGTH * seen[..., :2] / seen[..., 2:] + uniform(batch, 16, 2)).requires_grad_(
+        has_backward
+    )
     K = torch.diag(torch.tensor([_FOCAL_LENGTH, _FOCAL_LENGTH, 1]))
     initial = truth @ poses(batch, reach=0.1)
     if library == "OpenCV":
@@ -46,7 +46,8 @@ def pnp(library: str, batch: int, has_initial: bool = False) -> Pass:
 
     def step() -> Sequence[Tensor]:
         pose = solved()[:, :3]
-        torch.autograd.grad(pose.sum(), pixels)
+        if has_backward:
+            torch.autograd.grad(pose.sum(), pixels)
         return [pose[..., 3]]
 
     return step
@@ -107,7 +108,8 @@ def pose_graph(library: str, path: Path) -> Pass:
     return step
 
 
-def _gtsam_graph(start: Tensor, edges: Tensor, measured: Tensor, information: Tensor) -> Pass:
+def gtsam_problem(start: Tensor, edges: Tensor, measured: Tensor, information: Tensor) -> tuple:
+    """Return GTSAM's factors and values. The last factor holds the first pose."""
     import gtsam
 
     is_planar = start.shape[-1] == 3
@@ -127,6 +129,13 @@ def _gtsam_graph(start: Tensor, edges: Tensor, measured: Tensor, information: Te
         graph.add(factor(*pair, pose(matrix), gtsam.noiseModel.Gaussian.Information(weight)))
     prior = graph.addPriorPose2 if is_planar else graph.addPriorPose3
     prior(0, pose(start[0].numpy()), gtsam.noiseModel.Isotropic.Sigma(information.shape[-1], 1e-4))
+    return graph, values
+
+
+def _gtsam_graph(*tensors: Tensor) -> Pass:
+    import gtsam
+
+    graph, values = gtsam_problem(*tensors)
     return lambda: [
         np.array([graph.error(gtsam.LevenbergMarquardtOptimizer(graph, values).optimize())])
     ]

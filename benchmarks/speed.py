@@ -6,7 +6,6 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -16,6 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from . import worker
+from .closures import closures_table
 from .libraries import (
     COMPILED,
     COPY,
@@ -26,12 +26,15 @@ from .libraries import (
     OURS,
     PYTORCH_PEERS,
     TORCH_BACKEND,
+    is_present,
 )
 from .motion import MOTION
+from .ransac import ransac_tables
+from .small import SMALL, first_calls_table, synchronisations_table
 from .solvers import SOLVERS, scaling_table
 from .steps import STEPS, Step
 from .tables import describe_machine, markdown
-from .worker import Worker
+from .worker import Worker, Workers
 
 BATCHES = (1, 256, 16_384, 262_144, 2_621_440)
 HEADLINE = [("SE3", "exp"), ("SE3", "log"), ("SE3", "loss")]
@@ -41,8 +44,20 @@ OTHERS = [("SE3", op) for op in ("compose", "inverse", "act")] + [
     for op in ("exp", "log", "compose", "inverse", "act")
 ]
 Times = dict[tuple[str, str, int], dict[str, float]]
-Workers = Callable[[str], Worker]
-TABLES = ("steps", "solvers", "motion", "se3", "operations", "calls", "pages", "costs", "start-up")
+TABLES = (
+    "steps",
+    "solvers",
+    "small",
+    "ransac",
+    "closures",
+    "motion",
+    "se3",
+    "operations",
+    "calls",
+    "pages",
+    "costs",
+    "start-up",
+)
 
 _START_UP = """
 import time, torch
@@ -100,14 +115,14 @@ def steps_table(workers: Workers, steps: list[Step]) -> str:
     for step in steps:
         rivals = [r for r in step.rivals if r not in FOLDERS or FOLDERS[r].exists()]
         for case in step.cases if rivals else ():
-            if isinstance(file := step.needs or case, Path) and not file.exists():
-                print(f"{file} is absent: set TORCHLIE_DATA to the folder that holds data/")
+            if isinstance(file := step.needs or case, Path) and not is_present(file):
                 continue
             entrants, name = [OURS, *rivals], case.stem if isinstance(case, Path) else f"{case:,}"
             times = timed(workers, entrants, step.rounds, worker.prepare_step, step.prepare, case)
             for rival in rivals:
                 ours, theirs = (f"{times[each] / 1000:,.2f}" for each in (OURS, rival))
-                gain = f"**{times[rival] / times[OURS]:.1f}×**"
+                ratio = times[rival] / times[OURS]
+                gain = f"**{ratio:.{1 if ratio >= 1 else 2}f}×**"
                 rows.append([step.title, name, gain, ours, f"{rival}: {theirs}"])
                 print(*rows[-1], flush=True)
     return markdown(["ms", "case", "lead", OURS, "against"], rows)
@@ -219,6 +234,15 @@ def main() -> None:
     makers = {
         "steps": lambda: steps_table(workers, STEPS),
         "solvers": lambda: f"{steps_table(workers, SOLVERS)}\n\n{scaling_table()}",
+        "small": lambda: "\n\n".join(
+            [
+                steps_table(workers, SMALL),
+                synchronisations_table(workers(OURS)),
+                first_calls_table(),
+            ]
+        ),
+        "ransac": lambda: "\n\n".join(ransac_tables(workers)),
+        "closures": lambda: closures_table(workers),
         "motion": lambda: steps_table(workers, MOTION),
         "se3": lambda: se3_table(workers, batches, output),
         "operations": lambda: operations_table(workers, batches),

@@ -52,6 +52,9 @@ class Worker:
         return self.pool.submit(function, self.library, *arguments).result()
 
 
+Workers = Callable[[str], Worker]
+
+
 def _start(library: str) -> None:
     warnings.simplefilter("ignore")
     warnings.filterwarnings("error", "torchlie cannot use")
