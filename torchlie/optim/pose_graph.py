@@ -31,6 +31,7 @@ _ROUND_TOLERANCE = 1e-2
 _MAX_FINAL_FITS = 20
 _MAX_SEARCHES = 4
 _NOISE_MARGIN = 4  # Real errors have heavier tails than their variance suggests.
+_MAX_MEAN_TO_MEDIAN = 2
 _MIN_VARIANCE_FACTOR = 1e-6
 
 
@@ -294,8 +295,12 @@ def _without_outliers(fit: _Fit, starts: list[Tensor], trusted: Tensor) -> PoseG
 
 def _variance_factor(fit: _Fit, solution: PoseGraphSolution) -> Tensor:
     """Estimate the ratio of the inliers' variance to that which their information states, (...)."""
-    redundancy = fit.graph.group.dof * (solution.inliers.sum(-1) - int((~fit.held).sum()))
-    factor = (2 * solution.cost.detach() / redundancy).clamp(min=_MIN_VARIANCE_FACTOR)
+    squares = fit.squares(solution.poses).where(solution.inliers, torch.nan)
+    # False closures among the inliers inflate the mean, but hardly the median.
+    typical = squares.nanmean(-1).minimum(_MAX_MEAN_TO_MEDIAN * squares.nanmedian(-1).values)
+    count = solution.inliers.sum(-1)
+    redundancy = fit.graph.group.dof * (count - int((~fit.held).sum()))
+    factor = (typical * count / redundancy).clamp(min=_MIN_VARIANCE_FACTOR)
     return factor.where(redundancy > 0, 1)
 
 
