@@ -18,6 +18,7 @@ nav:
       - Groups: api.md
       - Layers: layers.md
       - Solvers: solvers.md
+      - RANSAC: ransac.md
       - Distributions: distributions.md
       - Kinematics, splines and IMU: motion.md
       - Kalman filters: filters.md

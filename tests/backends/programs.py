@@ -2,7 +2,7 @@
 
 import torch
 
-from torchlie import SE3, align_points, fuse, imu, splines
+from torchlie import SE3, align_points, fuse, imu, ransac, splines
 from torchlie.nn import GeodesicLoss, TwistToPose
 from torchlie.optim import Huber, Term, Variable, solve, solve_pnp
 
@@ -67,6 +67,35 @@ def pnp():
     return _with_gradients(found, points)
 
 
+def _consensus(estimate, first, second, *arguments):
+    """Of 24 matches, the last 6 are wrong."""
+    second = torch.cat([second[:18], second[18:].roll(1, 0)]).detach()
+    generator = torch.Generator().manual_seed(0)
+    found = estimate(first, second, *arguments, 0.001, max_samples=24, generator=generator)
+    assert found.success
+    return _with_gradients(found.pose, first)
+
+
+def _two_views():
+    points, motion = _uniform(24, 3, dtype=torch.float64), SE3.exp(torch.full((6,), 0.2).double())
+    first = points + torch.tensor([0, 0, 2])
+    return first, SE3.act(motion, first), torch.eye(3).double()
+
+
+def absolute_ransac():
+    first, second, K = _two_views()
+    return _consensus(ransac.absolute_pose, first, second[:, :2] / second[:, 2:], K)
+
+
+def relative_ransac():
+    *views, K = _two_views()
+    return _consensus(ransac.relative_pose, *(x[:, :2] / x[:, 2:] for x in views), K, K)
+
+
+def rigid_ransac():
+    return _consensus(ransac.align_points, *_two_views()[:2])
+
+
 def alignment():
     source = _uniform(5, 16, 3)
     return _with_gradients(align_points(source, source.detach() + _uniform(16, 3) / 9), source)
@@ -80,4 +109,5 @@ def motion():
 
 
 MAIN = [users_function, pose_loss, dense_solve, remainders]
-ALL = [*MAIN, pnp, alignment, motion]
+RANSAC = [absolute_ransac, relative_ransac, rigid_ransac]
+ALL = [*MAIN, *RANSAC, pnp, alignment, motion]

@@ -29,25 +29,30 @@ _MIN_PARALLAX = 1e-6  # Rounding rays to float32 can cause nearly this angle.
 
 
 @torch.no_grad()
-def relative_poses(rays_a: Tensor, rays_b: Tensor) -> tuple[Tensor, Tensor]:
+def relative_poses(rays_a: Tensor, rays_b: Tensor, polish: bool = True) -> tuple[Tensor, Tensor]:
     """Find the poses that put the five points of a sample in front of both cameras.
 
     The rays are unit vectors (S, 5, 3) in float64. Returns the poses ``b_T_a`` (H, 4, 4), whose
     translations have length 1, and the index (H,) of each one's sample, in ascending order.
+    Without ``polish`` it takes no Newton steps, and short baselines lose some digits.
     """
-    poses, samples, is_solution, is_in_front = candidate_poses(rays_a, rays_b)
-    kept = (is_solution & is_in_front).nonzero()[:, 0]
+    poses, samples, is_solution, is_in_front = candidate_poses(
+        rays_a, rays_b, _NEWTON_STEPS * polish
+    )
+    kept = (is_in_front & is_solution if polish else is_in_front).nonzero()[:, 0]
     return poses.index_select(0, kept), samples.index_select(0, kept)
 
 
-def candidate_poses(rays_a: Tensor, rays_b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def candidate_poses(
+    rays_a: Tensor, rays_b: Tensor, newton_steps: int = _NEWTON_STEPS
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return a pose for each real root, its sample, and whether it fits and passes cheirality."""
     bases, rotations = _null_space(rays_a, rays_b)
     matrices, polynomials = _eliminate(bases)
     roots, samples = real_roots(polynomials)
     bases, matrices, a, b = (x.index_select(0, samples) for x in (bases, matrices, rays_a, rays_b))
     poses = _pose_at_root(bases, matrices, roots, a, b)
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(newton_steps):
         poses, _ = newton_step(poses, a, b)
 
     # Without parallax every translation fits, so one stands for them all.

@@ -31,7 +31,7 @@ class Estimator:
     sample_size: ClassVar[int]
     match_size: ClassVar[int]
     first_half: ClassVar[int]  # So many entries of a match belong to its first half.
-    # Unrelated halves agree to within r thresholds with a probability that grows as this power of r.
+    # The chance that unrelated halves agree to within r thresholds grows as this power of r.
     error_dimension: ClassVar[int]
     # The pose is left free if these entries of its tangent, which have no unit, are uncertain.
     angular_entries: ClassVar[slice] = slice(3, None)

@@ -29,7 +29,7 @@ class _Tukey(Loss):
 def optimise_locally(
     estimator: Estimator, batch: Batch, starts: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Refine K poses (P, K, 4, 4) of each problem, and return the best, its score and its inliers."""
+    """Refine K poses (P, K, 4, 4) of each problem. Return the best, its score and inliers."""
     (count, each), size = starts.shape[:2], batch.votes.shape[1]
     starts = starts.where(starts.isfinite(), estimator.default_pose(starts)).unsqueeze(2)
     data = [x.unsqueeze(1) for x in (batch.matches, batch.shared, batch.votes)]

@@ -13,7 +13,7 @@ def take(rows: Tensor, indices: Tensor) -> Tensor:
 
 
 def selected_first(mask: Tensor) -> Tensor:
-    """Return indices (P, M) that begin with those of a mask (P, N). M is the largest count, or 1."""
+    """Return indices (P, M) that begin with a mask's (P, N). M is the largest count, or 1."""
     longest = max(mask.sum(1).tolist(), default=0)
     return mask.logical_not().argsort(dim=1, stable=True)[:, : max(longest, 1)]
 

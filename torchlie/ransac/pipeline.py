@@ -1,4 +1,4 @@
-"""The steps that all estimators share: checks, masks, the search, verification and the final fit."""
+"""What all estimators share: checks, masks, the search, verification and the final fit."""
 
 import math
 from collections.abc import Sequence

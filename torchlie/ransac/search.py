@@ -50,7 +50,7 @@ class _Hypotheses(NamedTuple):
 
     def best(self, count: int) -> "_Hypotheses":
         """Keep the hypotheses of highest score, in descending order."""
-        problems, size = self.scores.shape
+        size = self.scores.shape[1]
         # Ties go to the earlier, however long the padding is.
         order = torch.arange(size, dtype=self.scores.dtype, device=self.scores.device)
         kept = (self.scores - order * 1e-9).topk(min(count, size)).indices

@@ -9,8 +9,8 @@ from .estimator import Batch, Estimator, residual, squared_error
 from .indexing import selected_first, take
 
 _MAX_FALSE_ALARMS = 0.01
-_SHUFFLED_PAIRS = 2048
-_NEIGHBOURS = 8
+_SHUFFLED_PAIRS = 1536
+_NEAREST, _LIST_NEIGHBOURS = 8, 16
 _CHANCE_INLIERS = 3  # A direction that so few inliers fix may have been fixed by chance.
 _MAX_DEVIATION = 0.5  # In radians, if every inlier were off by one threshold.
 
@@ -52,18 +52,30 @@ def _chance_of_agreement(estimator: Estimator, batch: Batch, poses: Tensor) -> T
     of those are inliers, so the rate is scaled down from the error of the nearest several.
     """
     is_usable, split = batch.weights > 0, estimator.first_half
-    generator = torch.Generator().manual_seed(0)
-    uniform = torch.rand(2, _SHUFFLED_PAIRS, generator=generator, dtype=torch.float32, device="cpu")
-    ranks = (uniform.to(poses) * is_usable.sum(1).view(-1, 1, 1)).long()
-    indices = take(selected_first(is_usable), ranks)
+    indices = take(selected_first(is_usable), _shuffled_pairs(is_usable.sum(1)))
     matches, ids = take(batch.matches, indices), take(batch.half_ids.mT, indices)
     pairs = torch.cat([matches[:, 0, :, :split], matches[:, 1, :, split:]], 2)
-    is_shuffled = (ids[:, 0] != ids[:, 1]).all(2)
+    is_shuffled = (ids[:, 0] != ids[:, 1]).all(2).unflatten(1, (2, _SHUFFLED_PAIRS))
     squares = squared_error(poses.unsqueeze(1), pairs, batch.shared, estimator=estimator)
-    squares = squares.where(is_shuffled, math.inf)
-    reach = squares.topk(_NEIGHBOURS, largest=False).values[:, -1:].clamp(min=1)
-    rate = (squares <= reach).sum(1).to(reach.dtype) / is_shuffled.sum(1)
-    return rate / reach[:, 0] ** (estimator.error_dimension / 2)
+    squares = squares.view(is_shuffled.shape).where(is_shuffled, math.inf)
+    reach = squares.topk(_NEAREST, largest=False).values[..., -1:].clamp(min=1)
+    rates = (squares <= reach).sum(2).to(reach.dtype) / is_shuffled.sum(2)
+    return (rates / reach[..., 0] ** (estimator.error_dimension / 2)).nan_to_num(0).amax(1)
+
+
+def _shuffled_pairs(counts: Tensor) -> Tensor:
+    """Draw pairs (P, 2, 2 × pairs) of ranks below ``counts`` (P,): any two, and then close ones.
+
+    Detectors sort their keypoints by position. So even wrong matches may agree in one coordinate,
+    which only a shuffle among neighbours in the list preserves.
+    """
+    generator, size = torch.Generator().manual_seed(0), (2, _SHUFFLED_PAIRS)
+    first, anywhere = torch.randint(2**40, size, generator=generator, device="cpu")
+    steps = torch.randint(
+        -_LIST_NEIGHBOURS, _LIST_NEIGHBOURS + 1, size[1:], generator=generator, device="cpu"
+    )
+    pairs = torch.stack([first.repeat(2), torch.cat([anywhere, first + steps])])
+    return pairs.to(counts.device) % counts.clamp(min=1).view(-1, 1, 1)
 
 
 def _is_determined(estimator: Estimator, batch: Batch, poses: Tensor, inliers: Tensor) -> Tensor:
