@@ -15,6 +15,15 @@ from ..symbolic.linalg import Element, Shape
 from .operation import Operation
 from .registry import OPERATIONS
 
+_APPLY_DOC = """Apply the Function.
+
+Args:
+    *tensors: One tensor: tangents ``(..., dof)`` for exp, or elements ``(..., n, n)`` for log.
+
+Returns:
+    Elements ``(..., n, n)`` from exp, or tangent vectors ``(..., dof)`` from log.
+"""
+
 
 def define(
     label: str,
@@ -100,6 +109,7 @@ class FormulaFunction(torch.autograd.Function):
         OPERATIONS[name].function = cls
         members.forward, members.backward = map(staticmethod, _passes(name))
         call = _function_of(name)
+        call.__doc__ = _APPLY_DOC
         # pickle finds the function again under this name.
         call.__module__, call.__qualname__ = cls.__module__, f"{cls.__name__}.apply"
         members.apply = members._call = staticmethod(call)
@@ -109,6 +119,12 @@ def _passes(name: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
     keeps_result = OPERATIONS[name].keeps_results
 
     def forward(ctx: Any, *tensors: Tensor) -> Tensor:
+        """Run the forward kernel. Call ``apply``, not this.
+
+        Args:
+            ctx: Autograd's context.
+            *tensors: The one input, as for ``apply``.
+        """
         if not is_dynamo_compiling():
             return OPERATIONS[name].forward_pass(ctx, *tensors)
         from . import dynamo
@@ -119,6 +135,12 @@ def _passes(name: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
         return result
 
     def backward(ctx: Any, grad: Tensor) -> Any:
+        """Run the analytic backward kernel. Only autograd calls this.
+
+        Args:
+            ctx: Autograd's context.
+            grad: The gradient of the result, in the result's shape.
+        """
         if not is_dynamo_compiling():
             return OPERATIONS[name].gradients((True,), ctx.saved_tensors, (grad,), ctx.backend)
         from . import dynamo

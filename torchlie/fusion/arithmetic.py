@@ -10,7 +10,7 @@ from ..backends.torch_internals import decomposition_of
 from ..symbolic.scalar import scalar
 from .arguments import OperatorCall, mapped, tensors_in
 from .errors import FuseError
-from .operators import OPERATORS, Context, Unsupported, cast
+from .operators import OPERATORS, Call, Unsupported, cast
 from .traced import READING
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def compute(recorder: "Recorder", call: OperatorCall) -> Any:
     recorder.count(_estimated_steps(call, likes))
     operands = mapped(recorder.operands, [*named.values()])
     try:
-        results = OPERATORS[call.name](Context(named, likes, recorder.literal), *operands)
+        results = OPERATORS[call.name](Call(named, likes, recorder.literal), *operands)
     except Unsupported as fault:
         recorder.refuse(str(fault))
     is_single = isinstance(likes, Tensor)

@@ -17,7 +17,7 @@ from .table import (
     ONE,
     OPERATORS,
     ZERO,
-    Context,
+    Call,
     Unsupported,
     as_truth,
     cast,
@@ -31,13 +31,13 @@ from .table import (
 )
 
 
-def _numbers(context: Context, args: Iterable[Any]) -> list[Any]:
+def _numbers(context: Call, args: Iterable[Any]) -> list[Any]:
     """Turn Python numbers into constants, and leave None and strings as they are."""
     return [context.literal(x) if isinstance(x, int | float) else x for x in args]
 
 
 def _elementwise(names: str, function: Callable[..., Scalar]) -> None:
-    def operator(context: Context, *args: Any) -> np.ndarray:
+    def operator(context: Call, *args: Any) -> np.ndarray:
         return each(function, *_numbers(context, args))
 
     OPERATORS.update(dict.fromkeys(names.split(), operator))
@@ -73,7 +73,7 @@ def _clamp(share: float, x: Scalar, low: Scalar | None, high: Scalar | None) -> 
     return x if high is None else bounded("minimum", high, x, high)
 
 
-def _clamped(context: Context, x: np.ndarray, *bounds: Any) -> np.ndarray:
+def _clamped(context: Call, x: np.ndarray, *bounds: Any) -> np.ndarray:
     given = dict(zip([*context.named][1:], bounds, strict=True))
     share = _gradients_at_bounds()[any(isinstance(bound, np.ndarray) for bound in bounds)]
     ends = (given.get(name) for name in ("min", "max"))
@@ -110,7 +110,7 @@ def _divide(a: Scalar, b: Scalar, rounding: str | None = None) -> Scalar:
     return trunc(a / b) if rounding == "trunc" else _floor_divide(a, b)
 
 
-def _nan_to_num(context: Context, x: np.ndarray, nan: Any, high: Any, low: Any) -> np.ndarray:
+def _nan_to_num(context: Call, x: np.ndarray, nan: Any, high: Any, low: Any) -> np.ndarray:
     largest = torch.finfo(context.like.dtype).max if context.like.is_floating_point() else 0
     nan, high, low = (
         context.literal(default if given is None else given)
@@ -195,18 +195,18 @@ for _names, _function in {
     _elementwise(_names, _function)  # type: ignore[arg-type]
 
 
-def _bitwise(name: str, context: Context, *args: Any) -> np.ndarray:
+def _bitwise(name: str, context: Call, *args: Any) -> np.ndarray:
     if context.like.dtype != torch.bool:
         raise Unsupported("it works on the bits of integers. Use masks, or arithmetic")
     return OPERATORS[f"logical_{name}"](context, *args)
 
 
-def _rounded(context: Context, x: np.ndarray, decimals: int = 0) -> np.ndarray:
+def _rounded(context: Call, x: np.ndarray, decimals: int = 0) -> np.ndarray:
     scale = context.literal(10.0**decimals)
     return each(lambda x: _round(scaled(scale, x)) / scale, x)
 
 
-def _converted(context: Context, x: np.ndarray, *_: Any) -> np.ndarray:
+def _converted(context: Call, x: np.ndarray, *_: Any) -> np.ndarray:
     return x if context.named["self"].dtype == context.like.dtype else cast(x, context.like.dtype)
 
 

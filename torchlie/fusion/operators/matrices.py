@@ -8,21 +8,21 @@ import numpy as np
 
 from ...symbolic import solving
 from ...symbolic.functions import call
-from .table import OPERATORS, ZERO, Context, each, scaled, sign, total
+from .table import OPERATORS, ZERO, Call, each, scaled, sign, total
 
 
-def _product(_: Context, a: np.ndarray, b: np.ndarray) -> Any:
+def _product(_: Call, a: np.ndarray, b: np.ndarray) -> Any:
     return a @ b if a.size else ZERO
 
 
 def _added_product(
-    context: Context, c: np.ndarray, a: np.ndarray, b: np.ndarray, beta: float, alpha: float
+    context: Call, c: np.ndarray, a: np.ndarray, b: np.ndarray, beta: float, alpha: float
 ) -> Any:
     product = each(scaled, context.literal(alpha), _product(context, a, b))
     return product + each(scaled, context.literal(beta), c) if beta else product
 
 
-def _cross(_: Context, a: np.ndarray, b: np.ndarray, dim: int) -> np.ndarray:
+def _cross(_: Call, a: np.ndarray, b: np.ndarray, dim: int) -> np.ndarray:
     a, b = np.broadcast_arrays(a, b)
     return np.roll(a, -1, dim) * np.roll(b, 1, dim) - np.roll(a, 1, dim) * np.roll(b, -1, dim)
 
@@ -35,7 +35,7 @@ def _matrices(function: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndar
     return [np.array(part, object) for part in zip(*results, strict=True)]
 
 
-def _solve(context: Context, a: np.ndarray, b: np.ndarray, left: bool, *_: Any) -> Any:
+def _solve(context: Call, a: np.ndarray, b: np.ndarray, left: bool, *_: Any) -> Any:
     is_vector = b.ndim == 1 or b.shape == a.shape[:-1]
     if left:
         b = b[..., None] if is_vector else b
@@ -50,19 +50,19 @@ def _solve(context: Context, a: np.ndarray, b: np.ndarray, left: bool, *_: Any) 
 
 
 def _solve_triangular(
-    _: Context, a: np.ndarray, b: np.ndarray, upper: bool, left: bool, unit: bool
+    _: Call, a: np.ndarray, b: np.ndarray, upper: bool, left: bool, unit: bool
 ) -> Any:
     a, b = (a, b) if left else (a.swapaxes(-1, -2), b.swapaxes(-1, -2))
     [x] = _matrices(lambda m, y: [solving.substitute(m, y, upper == left, unit)], a, b)
     return x if left else x.swapaxes(-1, -2)
 
 
-def _cholesky(_: Context, a: np.ndarray, upper: bool, *__: Any) -> Any:
+def _cholesky(_: Call, a: np.ndarray, upper: bool, *__: Any) -> Any:
     factor, info = _matrices(solving.cholesky, a.swapaxes(-1, -2) if upper else a)
     return factor.swapaxes(-1, -2) if upper else factor, info
 
 
-def _cholesky_solve(context: Context, b: np.ndarray, factor: np.ndarray, upper: bool) -> Any:
+def _cholesky_solve(context: Call, b: np.ndarray, factor: np.ndarray, upper: bool) -> Any:
     lower = factor.swapaxes(-1, -2) if upper else factor
     shape = np.broadcast_shapes(b.shape[:-2], lower.shape[:-2]) + b.shape[-2:]
     half = _solve_triangular(context, lower, b, False, True, False).reshape(shape)
@@ -73,7 +73,7 @@ def _determinant(a: np.ndarray) -> np.ndarray:
     return _matrices(lambda m: [solving.determinant(m)], a)[0]
 
 
-def _slogdet(_: Context, a: np.ndarray) -> Any:
+def _slogdet(_: Call, a: np.ndarray) -> Any:
     determinant = _determinant(a)
     return each(sign, determinant), each(lambda d: call("log", abs(d)), determinant), math.nan, 0
 

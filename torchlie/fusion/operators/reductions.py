@@ -15,7 +15,7 @@ from .table import (
     ONE,
     OPERATORS,
     ZERO,
-    Context,
+    Call,
     as_truth,
     choose,
     is_infinite,
@@ -24,7 +24,7 @@ from .table import (
 )
 
 
-def _rows(context: Context, x: np.ndarray) -> np.ndarray:
+def _rows(context: Call, x: np.ndarray) -> np.ndarray:
     """Arrange ``x`` with one row of operands for each entry of the result."""
     dim = context.named.get("dim")
     axes = range(x.ndim) if dim in (None, []) or not x.ndim else np.atleast_1d(dim) % x.ndim
@@ -34,7 +34,7 @@ def _rows(context: Context, x: np.ndarray) -> np.ndarray:
 
 
 def _reduction(names: str, function: Callable[..., Any], *options: str) -> None:
-    def operator(context: Context, x: np.ndarray, *_: Any) -> Any:
+    def operator(context: Call, x: np.ndarray, *_: Any) -> Any:
         settings = [context.named.get(option) for option in options]
         return [function([*row], *settings) for row in _rows(context, x)]
 
@@ -77,7 +77,7 @@ def _shared_extreme(xs: Sequence[Scalar], largest: bool) -> Scalar:
     return where(is_infinite(best), infinite, finite)
 
 
-def _extreme(largest: bool, context: Context, x: np.ndarray, *_: Any) -> Any:
+def _extreme(largest: bool, context: Call, x: np.ndarray, *_: Any) -> Any:
     rows = _rows(context, x)
     if "dim" not in context.named:
         return _shared_extreme([*rows[0]], largest)
@@ -119,7 +119,7 @@ OPERATORS |= {"max": partial(_extreme, True), "min": partial(_extreme, False)}
 
 
 def _along(
-    function: Callable[[list[Scalar]], Any], _: Context, x: np.ndarray, dim: int, *__: Any
+    function: Callable[[list[Scalar]], Any], _: Call, x: np.ndarray, dim: int, *__: Any
 ) -> Any:
     """Apply a function of a list along ``dim``, for an operator that keeps that axis."""
     return np.apply_along_axis(

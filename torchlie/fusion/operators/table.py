@@ -17,7 +17,7 @@ class Unsupported(Exception):
     pass
 
 
-class Context(NamedTuple):
+class Call(NamedTuple):
     """What an operator's definition is given besides its operands.
 
     Attributes:
