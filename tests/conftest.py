@@ -17,37 +17,40 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
-# Features that treat all operations alike, where Sim3's long formulas add minutes of compiling.
+# These cross a feature with every group, and most of their time is compiling. Without --exhaustive
+# they run on SE3 alone, which has both a rotation and a translation.
 _CROSSINGS = {
+    "test_a_recorded_graph_has_the_eager_gradient",
+    "test_compile_with_a_dynamic_batch",
     "test_dynamo_captures_a_whole_graph",
     "test_every_kernel_agrees_with_torch",
+    "test_every_kernel_passes_its_first_check",
+    "test_jacobians_are_along_plus",
     "test_jit_trace_is_right_or_refuses",
+    "test_layers_train_store_and_convert",
     "test_modes_change_nothing",
     "test_second_derivatives_and_batched_gradients",
+    "test_the_mean_on_each_group_and_its_gradient",
+    "test_torch_backend_needs_no_float64_matmul_or_synchronisation",
+    "test_vmap_grad_and_dual_tensors",
 }
-_RARER_GROUPS = re.compile("Sim3|SE2|SO2")
-_APART = re.compile("trajectory/|filters/|test_fuse_operators")
+_OTHER_GROUPS = re.compile("Sim3|SO3|SE2|SO2")
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--exhaustive", action="store_true", help="cross every feature with all of Sim3"
-    )
+    parser.addoption("--exhaustive", action="store_true", help="also run the long tests")
 
 
 def pytest_collection_modifyitems(config, items):
-    def is_extra(item):
-        return getattr(item, "originalname", None) in _CROSSINGS and re.search(
-            r"Sim3\.(?!exp|log)", item.name
+    def is_long(item):
+        is_crossing = getattr(item, "originalname", None) in _CROSSINGS
+        return item.get_closest_marker("exhaustive") or (
+            is_crossing and _OTHER_GROUPS.search(item.name)
         )
 
     if not config.getoption("--exhaustive"):
-        config.hook.pytest_deselected(items=[*filter(is_extra, items)])
-        items[:] = [item for item in items if not is_extra(item)]
-    # Each worker starts with half of the list, so this way few kernels are compiled by both.
-    items.sort(
-        key=lambda item: (not _RARER_GROUPS.search(item.name), not _APART.search(item.nodeid))
-    )
+        config.hook.pytest_deselected(items=[*filter(is_long, items)])
+        items[:] = [item for item in items if not is_long(item)]
 
 
 def pytest_collection_finish():

@@ -259,6 +259,7 @@ def test_a_true_pole_is_approached_from_within():
 
 
 @lenses
+@pytest.mark.exhaustive
 def test_coefficients_as_a_row_or_a_column(model, lens):
     points, lens = in_view(3, model), tensor(lens or [0.0] * 4)
     for function, first in ((project, points), (unproject, project(points, K, lens, model))):

@@ -75,6 +75,7 @@ def test_the_covariance_is_van_loans(turn, tolerance, count):
     torch.testing.assert_close(white, torch.eye(9).double(), atol=tolerance, rtol=0)
 
 
+@pytest.mark.exhaustive
 def test_gradcheck_and_padding():
     gyro, accel, dt = readings(3)
     gyro[0], gyro[1] = 0, 20 * gyro[1]

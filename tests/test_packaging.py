@@ -3,9 +3,12 @@
 import shutil
 import zipfile
 
+import pytest
+
 from .helpers import ROOT, run_python
 
 
+@pytest.mark.exhaustive
 def test_the_wheel_is_complete_and_works_elsewhere(tmp_path):
     source, installed = tmp_path / "source", tmp_path / "installed"
     clutter = shutil.ignore_patterns(".*", "build", "site", "*.egg-info", "__pycache__")

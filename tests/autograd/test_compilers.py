@@ -69,6 +69,7 @@ def pose_loss(xi, target):
     return SE3.minus(SE3.exp(2 * xi), target).square().sum(-1)
 
 
+@pytest.mark.exhaustive
 def test_inductor():
     compiled = torch.compile(pose_loss, fullgraph=True, dynamic=True)
     for size in (9, 21):
@@ -107,6 +108,7 @@ def test_compile_around_torch_func():
     assert_all_close([compiled(xi)], [gradients(xi)])
 
 
+@pytest.mark.exhaustive
 def test_forward_mode_under_a_compiler():
     """In a process of its own, since the fault to fear is a crash."""
     code = """if True:
@@ -158,6 +160,7 @@ def test_the_backend_is_chosen_inside_a_compiled_function(launches):
 
 
 @over(SAMPLE)
+@pytest.mark.exhaustive
 def test_export_needs_no_torchlie(case):
     inputs = tuple(case.inputs((9,)))
     program = torch.export.export(
@@ -181,6 +184,7 @@ def test_strict_export(function):
 
 
 @over(named("SE3.exp", "SE3.log", "SE3.act", "SO2.log", "SO2.project", "Sim3.scale"))
+@pytest.mark.exhaustive
 def test_onnx(case):
     inputs = tuple(case.inputs((9,), dtype=torch.float32))
     module, shapes = Calls(case.function).eval(), dynamic_batch(inputs)

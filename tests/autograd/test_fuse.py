@@ -369,6 +369,7 @@ def test_a_fused_function_that_is_dropped_is_freed(name):
     assert [each() for each in watched] == [None] * 3
 
 
+@pytest.mark.exhaustive
 def test_fused_functions_in_a_loop_keep_no_memory_and_load_no_compiler_of_torchs():
     code = """if True:
         import gc, resource, sys, torch, torchlie

@@ -398,6 +398,7 @@ def random_expression(rng, depth):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("TORCHLIE_FUSE_SEEDS", 24))))
+@pytest.mark.exhaustive
 def test_random_expressions(seed, dtype, any_backend):
     rng = random.Random(seed)
     inner, last = random_expression(rng, 5), rng.choice(_LAST_STEPS)

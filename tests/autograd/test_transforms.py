@@ -56,6 +56,7 @@ _NESTED = [f"{group.__name__}.{name}" for group in GROUPS for name in ("exp", "l
 
 
 @over(named(*_NESTED, "SO3.project", "SE3.minus-left", "SO3.to_euler-xyz", "SE2.mean-" + "-1"))
+@pytest.mark.exhaustive
 def test_nested_transforms_give_the_eager_hessian(case):
     first, *rest = case.inputs(())
     weights = torch.randn_like(case.function(first, *rest))

@@ -243,6 +243,7 @@ def test_a_long_formula_for_windows_has_a_small_frame_and_calls_what_is_there():
         "torch.utils._python_dispatch._is_in_torch_dispatch_mode",
     ],
 )
+@pytest.mark.exhaustive
 def test_a_private_name_of_torch_goes(name):
     code = f"""if True:
         import warnings, torch
@@ -265,6 +266,7 @@ _X86 = {"baseline": ("x86-64", ""), "avx2": ("haswell", "+avx,+avx2,+fma")}
 
 @pytest.mark.usefixtures("fresh_backends")
 @pytest.mark.parametrize("name", _X86)
+@pytest.mark.exhaustive
 def test_kernels_for_older_processors(name, monkeypatch):
     if "+avx2" not in jit.target.features:
         pytest.skip("needs an x86-64 processor with AVX2")

@@ -74,6 +74,7 @@ def test_another_cpu_or_llvm_gets_its_own_entry(compiles, monkeypatch):
     assert [compiles(), compiles()] == [True, False]
 
 
+@pytest.mark.exhaustive
 def test_processes_share_it_and_an_edited_checkout_gets_no_stale_kernel(folder, tmp_path):
     shutil.copytree(ROOT / "torchlie", tmp_path / "torchlie")
     command = [sys.executable, "-B", "-c", SCRIPT]

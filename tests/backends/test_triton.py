@@ -87,6 +87,7 @@ def as_on_a_gpu(fresh_backends, monkeypatch):
 
 @pytest.mark.usefixtures("as_on_a_gpu")
 @pytest.mark.parametrize("step", programs.MAIN)
+@pytest.mark.exhaustive
 def test_fused_functions_and_the_dense_solver_agree_with_torch(step, fresh_backends):
     with torch.device(DEVICE):
         results = step()
@@ -95,6 +96,17 @@ def test_fused_functions_and_the_dense_solver_agree_with_torch(step, fresh_backe
     with torchlie.use_backend("torch"):
         for result, expected in zip(results, step(), strict=True):
             torch.testing.assert_close(result.cpu(), expected)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("step", programs.RANSAC)
+def test_ransac_agrees_with_the_cpu_kernels(step, fresh_backends):
+    with torch.device(DEVICE):
+        results = step()
+    assert fresh_backends()
+    assert all(fresh_backends())
+    with torchlie.use_backend("llvm"):
+        torch.testing.assert_close([x.cpu() for x in results], step())
 
 
 @pytest.mark.parametrize("points", [2, 3, 16, 33, 65, 129])
@@ -276,6 +288,7 @@ def test_nothing_is_compiled_during_a_graph_capture(fresh_backends, monkeypatch)
     assert len(fresh_backends()) == 2
 
 
+@pytest.mark.exhaustive
 def test_kernels_compile_to_sound_cubins(tmp_path):
     report = run_python(
         "-m", "tests.backends.cubins", TRITON_INTERPRET=None, TRITON_CACHE_DIR=str(tmp_path)
@@ -283,7 +296,7 @@ def test_kernels_compile_to_sound_cubins(tmp_path):
     assert len(re.findall(r"^SE3.* 0 bytes spilled: ok", report.stdout, re.MULTILINE)) == 16
     for fused in (
         "_reprojection backward",
-        "pose_loss with slopes",
+        "pose_loss with gradients",
         "small_cholesky_solve",
         "_wrapped",
     ):

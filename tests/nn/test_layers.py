@@ -85,6 +85,7 @@ def test_poses_stay_exact_under_autocast(group):
 
 
 @pytest.mark.parametrize("group", [SE2, Sim3], ids=["SE2", "Sim3"])
+@pytest.mark.exhaustive
 def test_layers_compile(group):
     torch.compiler.reset()
     model, x = Everything(group), torch.randn(7, 5)
@@ -106,6 +107,7 @@ def test_layers_made_inside_a_compiled_function():
     assert_all_close(value_and_gradients(compiled, inputs), value_and_gradients(step, inputs))
 
 
+@pytest.mark.exhaustive
 def test_layers_export_trace_and_take_their_own_state_dict():
     model, (x, other) = Everything(SE2), torch.randn(2, 7, 5)
     batch = [{0: torch.export.Dim("batch")}]

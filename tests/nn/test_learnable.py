@@ -164,6 +164,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses fork and the interface lo")
+@pytest.mark.exhaustive
 def test_no_pose_moves_under_fsdp_or_ddp(tmp_path):
     process = run_python("-c", SHARDED, tmp_path / "store", GLOO_SOCKET_IFNAME="lo")
     assert process.stdout.count("done") == 2

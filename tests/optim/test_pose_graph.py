@@ -50,6 +50,7 @@ def chordal(a, b, measured, kappa, tau, *, group):
         ("manhattan", 1774.5205, 6432),
     ],
 )
+@pytest.mark.exhaustive
 def test_public_graphs_reach_gtsams_cost_and_the_certified_optimum(name, cost, certified):
     graph = read_g2o(real_file(f"data/graphs/{name}.g2o"))
     solution = optimize_pose_graph(graph)

@@ -118,6 +118,7 @@ def test_frozen_elements_are_determined_and_untouched_ones_are_not():
 
 
 @pytest.mark.parametrize("frozen", [[0, 1], [0], []], ids=["held", "free scale", "free gauge"])
+@pytest.mark.exhaustive
 def test_a_network_that_weighs_a_real_bundle_has_true_gradients(frozen):
     real = bundle_adjustment.read(real_file("data/bundle/problem-49-7776-pre.txt"))
     # The rays of some far points diverge, and then the cost has no minimum.
@@ -154,6 +155,7 @@ def with_false_closures(graph, count):
 
 
 @pytest.mark.parametrize("has_guess", [True, False])
+@pytest.mark.exhaustive
 def test_a_false_closure_does_not_defeat_a_robust_loss_through_the_start(has_guess):
     clean = read_g2o(real_file("data/graphs/manhattan.g2o"))
     graph, expected = with_false_closures(clean, 1), optimize_pose_graph(clean).poses

@@ -31,6 +31,7 @@ from .runs import (
 )
 
 
+@pytest.mark.exhaustive
 def test_a_killed_run_resumes_to_the_same_result(train, tmp_path):
     settings = [*TINY, "--trainer.max_epochs=12", "--model.uncertainty=true", "--seed_everything=3"]
     command = [sys.executable, "-m", "torchlie_training", "fit", *settings]
@@ -59,6 +60,7 @@ def test_a_killed_run_resumes_to_the_same_result(train, tmp_path):
         ("overfit_batches=3 precision=bf16-mixed", 5, "exception"),
     ],
 )
+@pytest.mark.exhaustive
 def test_a_stopped_run_resumes_to_the_same_result(settings, batches, way, train, capsys):
     flags = [*TINY, "--trainer.max_epochs=3", "--model.uncertainty=true"]
     flags += [f"--trainer.{setting}" for setting in settings.split()]

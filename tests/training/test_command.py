@@ -78,6 +78,7 @@ def test_fit_learns_and_the_checkpoint_is_enough(train, capsys, drawn):
 
 
 @pytest.mark.parametrize("name", sorted(p.stem for p in (ROOT / "configs").glob("*.yaml")))
+@pytest.mark.exhaustive
 def test_every_config_runs(name, train):
     train(
         "fit",
@@ -90,6 +91,7 @@ def test_every_config_runs(name, train):
     assert metrics("runs/fit_0")["samples"] == 101
 
 
+@pytest.mark.exhaustive
 def test_the_seed_and_the_saved_config_decide_the_result(train):
     train("fit", *TINY, "--seed_everything=4")
     train("fit", "--config=runs/fit_0/config.yaml")
@@ -113,6 +115,7 @@ class NoteBatches(Callback):
             print(batch.features.sum().item(), file=file)
 
 
+@pytest.mark.exhaustive
 def test_ddp_with_two_processes(train, tmp_path):
     run_python(
         *("-m", "torchlie_training", "fit", "-c=images", "-c", ROOT / "configs/ddp.yaml", *TINY),
@@ -129,6 +132,7 @@ def test_ddp_with_two_processes(train, tmp_path):
     assert metrics("runs/fit_0") == pytest.approx(metrics("runs/test_0"), rel=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_two_nodes_with_no_shared_folder(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -237,6 +241,7 @@ def test_the_saved_config_keeps_a_null_that_matters(train):
     assert [entry["step"] for entry in record("runs/fit_1")["history"]] == [7, 10]
 
 
+@pytest.mark.exhaustive
 def test_a_files_report_shows_overfitting(train, drawn):
     noise = easy_data(40) | {"features": torch.randn(40, 30).numpy()}
     np.savez("noise.npz", **noise)
@@ -245,6 +250,7 @@ def test_a_files_report_shows_overfitting(train, drawn):
     assert shown["training rows"][-1] < shown["validation"][-1] / 3
 
 
+@pytest.mark.exhaustive
 def test_predict_replaces_only_its_own_files(train, refusal):
     train("fit", *TINY)
     np.savez("mine.npz", poses=np.arange(3))
@@ -280,6 +286,7 @@ for setting in sys.argv[1:]:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
+@pytest.mark.exhaustive
 def test_what_cannot_fit_in_memory_gets_one_line(tmp_path):
     with zipfile.ZipFile(tmp_path / "huge.npz", "w") as archive:
         header = {"descr": "<f4", "fortran_order": False, "shape": (10**8, 512)}

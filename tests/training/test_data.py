@@ -34,6 +34,7 @@ from .runs import (
 LAYOUT = Layout("features", "poses", None, "xyzw")
 
 
+@pytest.mark.exhaustive
 def test_own_data_kilometres_from_the_origin(train, refusal, pictures):
     data, name = far_away_data(), r"$\my data{$.npz"
     np.savez(name, **data)
@@ -65,6 +66,7 @@ def test_own_data_kilometres_from_the_origin(train, refusal, pictures):
     assert "has 3 columns" in refusal("predict", BEST, "--data.path=narrow.npz")
 
 
+@pytest.mark.exhaustive
 def test_real_poses_are_learned(train):
     world_T_camera = trajectory.read(tum_file("groundtruth")).poses
     ahead = 4 * synthetic.object_points().double() + torch.tensor([0, 0, 2.5])
@@ -121,6 +123,7 @@ def translations_and_quaternions(poses):
     return poses[:, :3, 3], Rotation.from_matrix(poses[:, :3, :3]).as_quat()
 
 
+@pytest.mark.exhaustive
 def test_every_form_of_the_same_data_trains_the_same_model(train):
     features, poses = easy_data().values()
     t, xyzw = translations_and_quaternions(poses)
@@ -201,6 +204,7 @@ def test_small_motions_with_the_quaternion_first_are_not_scrambled(tmp_path):
         np.testing.assert_allclose(read[:, :3, 3], scale * t, atol=10.0**-decimals)
 
 
+@pytest.mark.exhaustive
 def test_rotations_alone(train, refusal, pictures):
     features, poses = easy_data(1000).values()
     np.savez("turns.npz", features=features, poses=translations_and_quaternions(poses)[1])
@@ -239,6 +243,7 @@ def test_a_model_checks_the_shape_of_its_features(train, refusal):
     assert "numpy.transpose" in refusal("predict", BEST, "--data.path=turned.npz")
 
 
+@pytest.mark.exhaustive
 def test_no_test_scores_training_rows(train, refusal, capsys):
     features, poses = easy_data().values()
     np.savez("data.npz", features=features, poses=poses)
@@ -290,6 +295,7 @@ def test_frame_numbers_are_not_taken_for_roundings_of_each_other(train):
     assert metrics("runs/fit_0")["samples"] == 50
 
 
+@pytest.mark.exhaustive
 def test_separate_validation_and_test_files(train, refusal):
     for name, count in {"train": 50, "validation": 7, "test": 9, "other": 11}.items():
         np.savez(name, **easy_data(count))
@@ -313,6 +319,7 @@ def test_separate_validation_and_test_files(train, refusal):
     assert "held out no validation" in refusal("fit", LAST, "--data.validation_path=null")
 
 
+@pytest.mark.exhaustive
 def test_fine_tuning(train, refusal, capsys):
     np.savez("first.npz", **easy_data(400))
     np.savez("new.npz", **easy_data())
@@ -364,6 +371,7 @@ for name in ("small", "bytes", "floats"):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.exhaustive
 def test_a_file_costs_little_more_memory_than_its_size(tmp_path):
     random = np.random.default_rng(0)
     poses = SE3.random(30000).numpy()

@@ -79,6 +79,7 @@ def test_no_half_turn_leaves_the_box_looking_the_same():
         assert (turned - rendering.texture(points, normals)).abs().mean((1, 2)).min() > 0.08
 
 
+@pytest.mark.exhaustive
 def test_the_box_is_learned_and_drawn(train, drawn):
     flags = ["--data.batches_per_epoch=90", "--data.batch_size=32", "--model.width=64"]
     flags += ["--model.learning_rate=0.004", "--model.test_refinements=1"]
@@ -91,6 +92,7 @@ def test_the_box_is_learned_and_drawn(train, drawn):
         assert (axes.images[0].get_array().shape, len(axes.lines)) == ((16, 16, 3), 24)
 
 
+@pytest.mark.exhaustive
 def test_the_box_model_on_a_capture_of_the_box(train, refusal):
     images, box_T_camera = write_capture("box")
     train("fit", *SMALL)
@@ -111,6 +113,7 @@ def test_the_box_model_on_a_capture_of_the_box(train, refusal):
     assert "has no effect" in refusal("fit", LAST, "--data.noise=2")
 
 
+@pytest.mark.exhaustive
 def test_every_form_of_a_capture_trains_the_same_model(train, drawn):
     images, poses = write_capture("nerf")
     write_capture("colmap", "colmap")
@@ -150,6 +153,7 @@ def test_predictions_have_names_and_go_to_torchlie_eval(train, refusal):
     assert "add --overwrite" in refusal("predict", BEST, "--output=out.npz")
 
 
+@pytest.mark.exhaustive
 def test_held_out_images_are_blocks_or_a_list(train, refusal, capsys, monkeypatch):
     tested = []
 
@@ -325,6 +329,7 @@ class Backbone(torch.nn.Module):
         return self.layers(images).view(len(images), -1)
 
 
+@pytest.mark.exhaustive
 def test_a_backbone_needs_its_config_again(train, refusal, capsys):
     write_capture("capture")
     flags = [*SMALL, "--data.path=capture", f"--model.backbone={__name__}.Backbone"]
@@ -352,6 +357,7 @@ def test_a_backbone_needs_its_config_again(train, refusal, capsys):
 
 
 @pytest.mark.parametrize("source", ["--data.scene=box", "--data.path=capture"])
+@pytest.mark.exhaustive
 def test_a_stopped_run_on_images_resumes_to_the_same_result(source, train):
     write_capture("capture")
     flags = [*SMALL, source, "--model.uncertainty=true", "--trainer.precision=bf16-mixed"]

@@ -22,6 +22,7 @@ NAMES = [
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("names", [NAMES[:1] * 4, NAMES], ids=["short", "long"])
+@pytest.mark.exhaustive
 def test_no_text_is_cut_off_or_overlaps(names):
     truth, poses = SE3.random(2, 4)
     poses[:, :3, 3] *= 1e4

@@ -320,6 +320,7 @@ def random_file(rng):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.exhaustive
 def test_random_headers_never_give_a_wrong_answer(seed, tmp_path):
     rng, understood, rounds = random.Random(seed), 0, 150
     for _ in range(rounds):
