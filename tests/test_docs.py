@@ -240,7 +240,9 @@ def test_bundle_adjustment_of_a_ladybug_problem(example):
 
 def test_a_network_learns_to_distrust_wrong_matches(example):
     variables, _ = example("learn_weights.py")
-    assert variables["learned"].median() < variables["uniform"].median() / 4
+    failures = variables["failures"]
+    for scene in variables["scenes"]:
+        assert failures[scene, "learned"].mean() < failures[scene, "uniform"].mean() / 3
 
 
 def test_inverse_kinematics_reaches_its_targets(example):
