@@ -158,7 +158,7 @@ class TorchDispatchMode(_python_dispatch.TorchDispatchMode):
 
 def hidden_from_dynamo(function: F) -> F:
     """Do what ``torch.compiler.disable`` does, without the second that importing Dynamo takes."""
-    frames: Any = torch._C._dynamo.eval_frame  # type: ignore[attr-defined]
+    frames: Any = torch._C._dynamo.eval_frame
     skip = frames._FrameAction.SKIP  # Skip the function's own frame, and all that it calls.
     frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
     function._torchdynamo_disable = True  # type: ignore[attr-defined]

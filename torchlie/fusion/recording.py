@@ -32,7 +32,7 @@ Container = Callable[[Sequence[Tensor]], Any]
 
 _MAX_NESTING = 16
 # The bodies in these modules are known to compute the same each time, so they are run only once.
-_TRUSTED = ("torchlie.cameras", "torchlie.optim.", "torchlie.ransac.")
+_TRUSTED = ("torchlie.cameras", "torchlie.kinematics.", "torchlie.optim.", "torchlie.ransac.")
 _depth = ContextVar("depth", default=0)
 _MISSING_AXIS = re.compile("too many indices|Dimension out of range|tensor has no dim|0-dim tensor")
 

@@ -121,7 +121,7 @@ def arbitrary_residuals(
     masked = {}
     for index, term in enumerate(problem.terms):
         weights = (term.arguments[i] for i in term.kernels.weight_positions)
-        data = [problem.data[x.index] for x in weights if isinstance(x, DataArgument)]
+        data = [problem.data[x.position] for x in weights if isinstance(x, DataArgument)]
         if any(x.requires_grad for x in data) and (mask := problem.is_masked(term)).any():
             masked[index] = mask
     if not masked or not problem.structure.n:

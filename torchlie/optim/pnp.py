@@ -122,7 +122,7 @@ def solve_pnp(
     matches, camera, batch, dtype = _checked(
         points, pixels, K, distortion, weights, initial, loss, model
     )
-    count, rho = math.prod(batch), loss and type(loss)
+    count, rho = math.prod(batch), None if loss is None else type(loss)
     settings = {"size": matches.camera.shape[-1], "model": model}
 
     with torch.no_grad():

@@ -33,7 +33,7 @@ class VariableArgument(NamedTuple):
 class DataArgument(NamedTuple):
     """An argument of a term that takes one of the problem's data tensors."""
 
-    index: int
+    position: int
 
 
 class BoundTerm(NamedTuple):
@@ -158,7 +158,7 @@ class Problem(NamedTuple):
         def resolve(argument: Any) -> Any:
             if isinstance(argument, VariableArgument):
                 return argument.gather(values)
-            return self.data[argument.index] if isinstance(argument, DataArgument) else argument
+            return self.data[argument.position] if isinstance(argument, DataArgument) else argument
 
         return [*map(resolve, term.arguments)]
 
@@ -167,7 +167,7 @@ class Problem(NamedTuple):
         is_masked = torch.zeros(1, term.residuals, dtype=torch.bool, device=self.structure.device)
         for argument in (term.arguments[i] for i in term.kernels.weight_positions):
             if isinstance(argument, DataArgument):
-                weights = self.data[argument.index].unsqueeze(-1).flatten(2)
+                weights = self.data[argument.position].unsqueeze(-1).flatten(2)
                 is_masked = is_masked | (weights == 0).all(2)
         return is_masked
 

@@ -153,9 +153,9 @@ class SmallSolver:
                 torch.zeros_like(value) if given is None else given
                 for value, given in zip(values, of_values, strict=True)
             ]
-            of_cost = 0.0 if of_cost is None else of_cost.unsqueeze(1)
+            given_of_cost = 0.0 if of_cost is None else of_cost.unsqueeze(1)
             has_failed, *of_terms = self._term_cotangents(
-                rank_threshold, of_cost, *values, *of_values, *hessians
+                rank_threshold, given_of_cost, *values, *of_values, *hessians
             )
             if has_failed.count_nonzero():
                 return None
@@ -191,7 +191,7 @@ class SmallSolver:
         """Take the values just tried and their terms. Return the state and the next values."""
         count, old = len(self.dofs), self._unpack(packed)
         trial = self._assemble(old, values_and_terms[:count], values_and_terms[count:])
-        state, history = self._judge(old, trial, Tolerances(converged_tolerance, stop_tolerance))
+        state, history = self._judge(old, trial, (converged_tolerance, stop_tolerance))
         state, step = self._solve_for_step(state, history)
         moved = map(retracted, self.layout.groups, self._split(state.values), step.split(self.dofs))
         new = torch.cat([x.to(packed.dtype).flatten() for x in state])
@@ -209,7 +209,9 @@ class SmallSolver:
             cost=_total(costs)[0],
         )
 
-    def _judge(self, old: _State, trial: _State, tolerances: Tolerances) -> tuple[_State, Any]:
+    def _judge(
+        self, old: _State, trial: _State, tolerances: Sequence[Tensor]
+    ) -> tuple[_State, Any]:
         """Accept the trial or keep the old values. Also return the history for ``bfgs_step``."""
         predictions = (old.gradient_decrease, old.damping_decrease, old.rounding_cost)
         verdict = judge_step(

@@ -168,7 +168,7 @@ def _has_declared_groups(problem: Problem, values: Sequence[Tensor], dtype: torc
         for position, (element, x) in enumerate(zip(kernels.elements, arguments, strict=True)):
             if isinstance(x, DataArgument) and not isinstance(element, tuple):
                 name = f"the elements of argument {position} of {kernels.function.__name__}"
-                suspects.append((name, element, problem.data[x.index]))
+                suspects.append((name, element, problem.data[x.position]))
     is_valid = torch.ones(len(values[0]), dtype=torch.bool, device=values[0].device)
     for name, group, elements in suspects:
         if (is_wrong := is_another_group(group, elements, dtype)).any():

@@ -148,7 +148,7 @@ class Term:
             raise ValueError(f"{where}: none of the arguments is a Variable")
 
         self._function, self._constants = function, constants
-        self._loss, self._is_weighted = loss and type(loss), weight is not None
+        self._loss, self._is_weighted = None if loss is None else type(loss), weight is not None
         self._size = 0  # This is the size of the information matrix, if there is one.
         if information is not None:
             check_float_tensor(where, "information", information)

@@ -62,7 +62,8 @@ def candidate_poses(
         poses = torch.cat([poses, SE3.from_rotation_translation(rotations[turned], shift)])
         samples, order = torch.cat([samples, turned]).sort(stable=True)
         poses, a, b = poses[order], rays_a[samples], rays_b[samples]
-    return poses, samples, *_verify(poses, a, b)
+    is_solution, is_in_front = _verify(poses, a, b)
+    return poses, samples, is_solution, is_in_front
 
 
 def essential_matrix(pose: Tensor) -> Tensor:

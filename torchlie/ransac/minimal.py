@@ -95,7 +95,7 @@ def five_point(rays_a: Tensor, rays_b: Tensor) -> tuple[Tensor, Tensor]:
     """
     rays, batch, dtype = _flattened("ransac.five_point", 5, rays_a=rays_a, rays_b=rays_b)
     with torch.no_grad():
-        poses, problems, is_valid, _ = candidate_poses(*map(_normalized, rays))
+        poses, problems, is_valid, _ = candidate_poses(_normalized(rays[0]), _normalized(rays[1]))
     problems = problems[is_valid]
     data = tuple(_normalized(x[problems]) for x in rays)
     poses = _polished(newton_step, poses[is_valid], data, _MAX_FIVE_POINT_SENSITIVITY)

@@ -171,7 +171,8 @@ class Test(Command):
     def run(self, **arguments: Any) -> None:
         """Score the test rows, and write the report in a new folder."""
         self._assemble()
-        self.trainer.test(**arguments | {"verbose": False})
+        arguments["verbose"] = False
+        self.trainer.test(**arguments)
         if self.trainer.is_global_zero:
             results = self._results()
             outputs.write_report(self._new_folder(), self.model, results)
