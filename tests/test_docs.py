@@ -231,6 +231,7 @@ def test_bundle_adjustment_reaches_the_noise(example):
     assert 0.15 < variables["solution"].cost / len(variables["bundle"].pixels) < 0.25
 
 
+@pytest.mark.exhaustive
 def test_bundle_adjustment_of_a_ladybug_problem(example):
     path = real_file("data/bundle/problem-49-7776-pre.txt")
     variables, _ = example("bundle_adjustment.py", str(path))
@@ -238,6 +239,7 @@ def test_bundle_adjustment_of_a_ladybug_problem(example):
     assert variables["solution"].cost < 13_380
 
 
+@pytest.mark.exhaustive
 def test_a_network_learns_to_distrust_wrong_matches(example):
     variables, _ = example("learn_weights.py")
     failures = variables["failures"]
@@ -245,11 +247,13 @@ def test_a_network_learns_to_distrust_wrong_matches(example):
         assert failures[scene, "learned"].mean() < failures[scene, "uniform"].mean() / 3
 
 
+@pytest.mark.exhaustive
 def test_inverse_kinematics_reaches_its_targets(example):
     variables, _ = example("inverse_kinematics.py")
     assert (variables["errors"] < 1e-4).float().mean() > 0.9
 
 
+@pytest.mark.exhaustive
 def test_diffusion_finds_every_mode(example):
     variables, _ = example("diffuse_rotations.py", "400")
     assert variables["angles"].median() < 0.4

@@ -129,11 +129,16 @@ def _bits(value):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all", action="store_true")
-    is_all = parser.parse_args().all
+    parser.add_argument("--ransac", action="store_true", help="only RANSAC's kernels")
+    arguments = parser.parse_args()
+    is_all = arguments.all
     names, capabilities = (OPERATIONS, (80, 90)) if is_all else (_MAIN, (80,))
     pairs = product(names, (torch.float32, torch.float64))
-    chosen = variants_of(programs.ALL if is_all else programs.MAIN)
-    chosen += [variant for name, dtype in pairs for variant in variants(OPERATIONS[name], dtype)]
+    if arguments.ransac:
+        chosen = variants_of(programs.RANSAC)
+    else:
+        chosen = variants_of(programs.ALL if is_all else programs.MAIN)
+        chosen += [each for name, dtype in pairs for each in variants(OPERATIONS[name], dtype)]
     failed = False
     for capability, variant in product(capabilities, chosen):
         code, label = build(variant, capability).asm, variant.kernel.label
