@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         kinematics,
         nn,
         optim,
+        ransac,
         splines,
         trajectory,
     )

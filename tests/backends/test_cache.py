@@ -92,6 +92,7 @@ def test_processes_share_it_and_an_edited_checkout_gets_no_stale_kernel(folder, 
 def test_source_that_was_edited_after_the_import_has_no_fingerprint(tmp_path):
     (file := tmp_path / "a.py").write_text("a = 1")
     assert cache.fingerprint([file], loaded_at=time.time() + 1)
+    os.utime(file, (0, 0))
     assert cache.fingerprint([file], loaded_at=time.time() - 60) is None
 
 

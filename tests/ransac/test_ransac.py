@@ -174,7 +174,7 @@ def test_a_planar_scene(kind):
     assert (degrees(found.pose, poses) < 1).double().mean() >= (0.5 if kind == "relative" else 1)
 
 
-@pytest.mark.parametrize("noise, inliers", [(0, 200), (0.3, 120), (1, 200)])
+@pytest.mark.parametrize("noise, inliers", [(0, 200), (0.3, 120), (1, 200), (2, 200)])
 def test_a_pure_rotation_has_no_direction_of_travel(noise, inliers):
     solver, first, second, poses = scene("relative", 6, 200, inliers, noise, baseline=0)
     assert_failed_safely(solver, first, second, max_samples=3000)
@@ -377,3 +377,32 @@ def test_real_scans():
             found.success & (degrees(found.pose, data["target_T_source"]) < 7) & (distance < 0.15)
         )
     assert good >= 19
+
+
+@pytest.mark.parametrize("threshold", [0.15, 0.3])
+def test_real_scans_succeed_at_other_thresholds(threshold):
+    data = real("scans")
+    found = ransac.align_points(data["source"], data["target"], threshold)
+    assert found.success
+    assert degrees(found.pose, data["target_T_source"]) < 7
+
+
+def test_very_uneven_weights_give_no_confident_wrong_pose():
+    solver, points, pixels, poses = scene("absolute", 20, 300, 90, noise=0.7)
+    found = solver(points, pixels, weights=(12 * torch.randn(20, 300)).softmax(1))
+    assert found.success.any()
+    assert degrees(found.pose, poses).max() < 1
+
+
+def test_a_similarity_does_not_collapse_on_to_a_cluster():
+    source, target = torch.randn(2, 4, 500, 3)
+    target[:, :100] *= 0.01
+    target[:, 100:160] = source[:, 100:160] + 0.01 * torch.randn(4, 60, 3)
+    assert_found(ransac.align_points(source, target, 0.1, scale=True), SE3.identity(4))
+
+
+def test_noise_does_not_make_a_line_of_points_determine_a_motion():
+    line = torch.randn(6, 300, 1) * torch.randn(6, 1, 3)
+    source, target = (line + 0.01 * torch.randn(6, 300, 3) for _ in range(2))
+    target[:, 200:] = torch.randn(6, 100, 3)
+    assert_failed_safely(ransac.align_points, source, target, threshold=0.04)

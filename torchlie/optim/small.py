@@ -270,6 +270,7 @@ class SmallSolver:
         """Return the parts of an ``Outcome``, and whether the matrix has full rank."""
         state = self._unpack(packed)
         matrix, spare = symmetric(state.matrix, self.n), torch.zeros_like(state.cost)
+        # This is the layout that structure.py gives a dense system.
         linearisation = [matrix.tril().flatten(), state.gradient, spare[None], state.cost[None]]
         return (
             torch.cat(linearisation),

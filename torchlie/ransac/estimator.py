@@ -33,6 +33,7 @@ class Estimator:
     first_half: ClassVar[int]  # So many entries of a match belong to its first half.
     # The chance that unrelated halves agree to within r thresholds grows as this power of r.
     error_dimension: ClassVar[int]
+    refined_per_round: ClassVar[int] = 3
     # The pose is left free if these entries of its tangent, which have no unit, are uncertain.
     angular_entries: ClassVar[slice] = slice(3, None)
     # Most pixels are much better than the threshold, so the final fit has a Cauchy loss of this
@@ -122,6 +123,6 @@ def features_of(match: Tensor, shared: Tensor, *, estimator: Estimator) -> Tenso
 @fuse("estimator.group", (BLOCK, 2, 3), "estimator.shared_size")
 def count_agreeing(pose: Tensor, block: Tensor, shared: Tensor, *, estimator: Estimator) -> Tensor:
     """Count the matches of a block that agree with a pose."""
-    # One match at a time, so that few values are alive at once.
+    # Two matches at a time, so that few values are alive at once.
     parts = [estimator.agrees(pose, some, shared) for some in block.split(2)]
     return torch.cat(parts).to(pose.dtype).sum()

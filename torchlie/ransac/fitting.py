@@ -60,7 +60,11 @@ def inliers_of(estimator: Estimator, batch: Batch, poses: Tensor) -> Tensor:
 
 
 def fit_and_reselect(estimator: Estimator, batch: Batch, poses: Tensor) -> tuple[Tensor, Tensor]:
-    """Fit the inliers and select them anew, until they settle. Return the poses and inliers."""
+    """Fit the inliers and select them anew, until they settle. Return the poses and inliers.
+
+    The weights play no part, since very uneven ones would lead away from the consensus.
+    """
+    batch = batch._replace(weights=(batch.weights > 0).to(poses.dtype))
     poses, inliers = poses.clone(), inliers_of(estimator, batch, poses)
     unsettled = torch.arange(len(poses), device=poses.device)
     for _ in range(_MAX_RESELECTIONS):

@@ -19,12 +19,13 @@ from .._utils.checks import (
 from .._utils.weights import checked_weights
 from ..fusion import fuse
 from .estimator import Batch, Estimator
-from .fitting import fit, fit_and_reselect
+from .fitting import fit, fit_and_reselect, inliers_of
 from .indexing import replace_masked
 from .search import search
 from .verification import is_believable
 
 _MAX_MATCHES_AT_ONCE, _MAX_PROBLEMS_AT_ONCE = 2**17, 128  # These bound the memory.
+_MIN_KEPT_INLIERS = 0.75  # This share of the inliers must still agree with the final fit.
 
 
 class RansacSolution(NamedTuple):
@@ -135,8 +136,11 @@ def estimate(
             poses = search(estimator, batch, confidence, int(max_samples), seed)
             poses, inliers = fit_and_reselect(estimator, batch, poses)
             success = is_believable(estimator, batch, poses, inliers)
-        poses, converged = fit(estimator, batch, poses, inliers, None, inputs.dtype)
-        results.append((poses, inliers, success & converged))
+        fitted, converged = fit(estimator, batch, poses, inliers, None, inputs.dtype)
+        with torch.no_grad():  # Very uneven weights can leave the fit to a few matches.
+            kept = (inliers & inliers_of(estimator, batch, fitted)).sum(1)
+            success &= converged & (kept >= _MIN_KEPT_INLIERS * inliers.sum(1))
+        results.append((fitted.where(success[:, None, None], poses), inliers, success))
     poses, inliers, success = map(torch.cat, zip(*results, strict=True))
     return poses, inliers, success
 

@@ -1,5 +1,6 @@
 """The motion between two cameras from 2D-2D matches."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -12,9 +13,9 @@ from ..fusion import fuse
 from ..groups import SE3, SO3
 from ..optim.intrinsics import warn_unless_intrinsic
 from .essential import essential_matrix, relative_poses
-from .estimator import Batch, Estimator, features_of, residual
+from .estimator import Batch, Estimator, features_of
 from .pipeline import Inputs, RansacSolution, estimate
-from .verification import beats_chance, count_distinct
+from .verification import beats_chance, count_distinct, lies_on_a_line
 
 # Both are in thresholds. Noise can give a far point a little parallax of either sign.
 _MAX_NEGATIVE_PARALLAX, _MIN_CLEAR_PARALLAX = 2.0, 3.0
@@ -105,6 +106,7 @@ class _RelativePose(Estimator):
 
     sample_size, match_size, first_half, error_dimension = 5, 4, 2, 1
     angular_entries, gauge = slice(None), _baseline_error
+    refined_per_round = 8  # Both poses of a dominant plane should be among them.
 
     def residual(self, pose: Tensor, match: Tensor, shared: Tensor) -> Tensor:
         """Return the Sampson error (Hartley and Zisserman 2004, section 11.4.3)."""
@@ -151,19 +153,21 @@ class _RelativePose(Estimator):
         return pose
 
     def is_degenerate(self, batch: Batch, poses: Tensor, inliers: Tensor, chance: Tensor) -> Tensor:
-        """Tell where a rotation explains the matches, so that the translation fits only chance."""
+        """Tell where a rotation alone, or a line of points, explains all but chance inliers."""
         a, b = features_of(batch.matches, batch.shared, estimator=self).unbind(2)
         angle, rotation = _threshold_angle(batch.shared), SE3.rotation(poses)
+        scaled = a / (_MIN_CLEAR_PARALLAX * angle.unsqueeze(2))
+        is_collinear = lies_on_a_line(batch, scaled, inliers, chance, are_rays=True)
         for _ in range(_ROTATION_ITERATIONS + 1):
             parallax = (SO3.act(rotation.unsqueeze(1), a) - b).norm(dim=2) / angle
             cauchy_weights = inliers / (1 + parallax.square())
             rotation = SO3.project((b * cauchy_weights.unsqueeze(2)).mT @ a)
         has_parallax = (parallax > _MIN_CLEAR_PARALLAX) & (batch.weights > 0)
-        # Noise puts as many points behind the cameras as in front, which a true baseline does not.
-        errors = residual(poses.unsqueeze(1), batch.matches, batch.shared, estimator=self)
-        behind = (has_parallax & (errors[..., 0].abs() < 1) & ~inliers).sum(1)
-        support = count_distinct(batch, has_parallax & inliers) - 2 * behind
-        return ~beats_chance(support, has_parallax.sum(1), 2, chance)
+        # Noise moves a pixel in any direction, and so quite often along its epipolar line.
+        along_line = (math.sqrt(2) / parallax).clamp(max=1).asin() * (2 / math.pi)
+        chance = chance.maximum(along_line.where(has_parallax, 0).sum(1) / has_parallax.sum(1))
+        support, candidates = (count_distinct(batch, has_parallax & x) for x in (inliers, True))
+        return is_collinear | ~beats_chance(support, candidates, 2, chance)
 
 
 def _intrinsics(shared: Tensor) -> Tensor:

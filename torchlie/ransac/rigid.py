@@ -10,10 +10,12 @@ from .._utils.eager import eager
 from ..fusion import fuse
 from ..groups import SE3, Sim3
 from ..optim.p3p import triangle_frame
-from .estimator import Estimator
+from .estimator import Batch, Estimator
 from .pipeline import Inputs, RansacSolution, estimate
+from .verification import lies_on_a_line
 
 _MAX_EDGE_ERROR = 1.5  # In thresholds. Two inliers could reach 2, but hardly ever do.
+_MIN_EDGE = 2.0  # In thresholds. Anything smaller is a point, or a line, as far as noise can tell.
 
 
 @eager
@@ -68,7 +70,10 @@ def align_points(
     halves = [("source", source, 3), ("target", target, 3)]
     inputs = Inputs("ransac.align_points", halves, [], threshold, weights)
     centres = inputs.medians()
-    shared = torch.cat([inputs.threshold, centres], 2)
+    extent = (
+        (inputs.matches.detach() - centres)[..., :3].norm(dim=2, keepdim=True).amax(1, keepdim=True)
+    )
+    shared = torch.cat([inputs.threshold, centres, extent], 2)
     estimator = _Alignment(shared.shape[2], Sim3 if scale else SE3)
     poses, inliers, success = estimate(
         estimator, inputs, shared, confidence, max_samples, generator
@@ -78,7 +83,7 @@ def align_points(
 
 @dataclass(frozen=True)
 class _Alignment(Estimator):
-    """A match is two points, and ``shared`` is the threshold and the centres of both sets."""
+    """A match is two points, and ``shared`` is the threshold, both centres and the source's radius."""
 
     # Scans are surfaces, so their points are spread over two dimensions and not three.
     sample_size, match_size, first_half, error_dimension = 3, 6, 3, 2
@@ -88,8 +93,15 @@ class _Alignment(Estimator):
         source, target = self.features(match, shared)
         return (self.group.act(pose, source) - target) * shared[0].reciprocal()
 
+    def squared_error(self, pose: Tensor, match: Tensor, shared: Tensor) -> Tensor:
+        """Give no inliers to a similarity that shrinks the whole source to a point."""
+        square = super().squared_error(pose, match, shared)
+        if self.group is SE3:
+            return square
+        return square.where(pose[0, :3].norm() * shared[7] > _MIN_EDGE * shared[0], torch.inf)
+
     def features(self, match: Tensor, shared: Tensor) -> Tensor:
-        return (match - shared[1:]).view(2, 3)
+        return (match - shared[1:7]).view(2, 3)
 
     def agrees(self, pose: Tensor, features: Tensor, shared: Tensor) -> Tensor:
         errors = self.group.act(pose, features[:, 0]) - features[:, 1]
@@ -97,9 +109,12 @@ class _Alignment(Estimator):
 
     def hypotheses(self, samples: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
         """Fit only the triangles whose edges agree, which few wrong ones do."""
-        errors = _edge_error(samples, group=self.group)
-        sample = (errors < _MAX_EDGE_ERROR * shared[..., 0]).view(-1).nonzero()[:, 0]
+        sample = _edges_agree(samples, shared[..., 0], group=self.group).view(-1).nonzero()[:, 0]
         return _motion(samples.flatten(0, 1).index_select(0, sample), group=self.group), sample
+
+    def is_degenerate(self, batch: Batch, poses: Tensor, inliers: Tensor, chance: Tensor) -> Tensor:
+        targets = (batch.matches[..., 3:] - batch.shared[..., 4:7]) / batch.shared[..., :1]
+        return lies_on_a_line(batch, targets / _MIN_EDGE, inliers, chance, are_rays=False)
 
 
 def _scale_and_edges(sample: Tensor, group: Any) -> tuple[Any, Tensor, Tensor]:
@@ -108,11 +123,11 @@ def _scale_and_edges(sample: Tensor, group: Any) -> tuple[Any, Tensor, Tensor]:
     return (source @ target) / (source @ source) if group is Sim3 else 1, source, target
 
 
-@fuse((3, 2, 3))
-def _edge_error(sample: Tensor, *, group: Any) -> Tensor:
-    """Return the largest difference between two triangles' edges, or infinity if one has none."""
+@fuse((3, 2, 3), ())
+def _edges_agree(sample: Tensor, threshold: Tensor, *, group: Any) -> Tensor:
     scale, source, target = _scale_and_edges(sample, group)
-    return (scale * source - target).abs().max().where((source * target > 0).all(), torch.inf)
+    are_alike = ((scale * source - target).abs() < _MAX_EDGE_ERROR * threshold).all()
+    return are_alike & (source * target > 0).all() & (target > _MIN_EDGE * threshold).any()
 
 
 @fuse((3, 2, 3))

@@ -24,7 +24,6 @@ _MAX_MATCHES_AT_ONCE = 2**15
 # The preemption has two stages. Each tests some blocks of matches, and keeps the best hypotheses.
 _BLOCKS_PER_STAGE = (1, 4)
 _SAMPLES_PER_SURVIVOR, _MIN_SURVIVORS, _FINALISTS = 6, 64, 12
-_REFINED_PER_ROUND = 3
 # A round is worth refining if it scores this fraction of the best unrefined score so far.
 _PROMISING = 0.8
 # This share of the draws ignores the weights, so that a few large ones cannot starve the rest.
@@ -158,7 +157,7 @@ def _best_of_round(
     scores = score.summed(found.poses.unsqueeze(2), *data, estimator=estimator)
     poses, _, scores = found._replace(
         scores=scores.where(found.scores > -math.inf, -math.inf)
-    ).best(_REFINED_PER_ROUND)
+    ).best(estimator.refined_per_round)
     return poses, scores
 
 
@@ -166,7 +165,7 @@ def _by_problem(poses: Tensor, sample_of_pose: Tensor, samples: Tensor) -> _Hypo
     """Deal a flat list of poses out to the problems whose ``samples`` (P, S, ...) they are from."""
     (count, size), device = samples.shape[:2], poses.device
     bounds = torch.searchsorted(sample_of_pose, size * torch.arange(count + 1, device=device))
-    longest = max(int(bounds.diff().max()), _REFINED_PER_ROUND)
+    longest = max(int(bounds.diff().max()), _FINALISTS)
     rows = bounds[:-1, None] + torch.arange(longest, device=device)
     is_padding = rows >= bounds[1:, None]
     # Padding is a pose of NaN, which has no inliers.

@@ -11,13 +11,15 @@ from .indexing import selected_first, take
 _MAX_FALSE_ALARMS = 0.01
 _SHUFFLED_PAIRS = 1536
 _NEAREST, _LIST_NEIGHBOURS = 8, 16
+_LINE_ITERATIONS = 5
 _CHANCE_INLIERS = 3  # A direction that so few inliers fix may have been fixed by chance.
 _MAX_DEVIATION = 0.5  # In radians, if every inlier were off by one threshold.
 
 
 def is_believable(estimator: Estimator, batch: Batch, poses: Tensor, inliers: Tensor) -> Tensor:
     """Tell which poses (P, 4, 4) are neither an accident nor left free by their inliers (P, N)."""
-    chance, candidates = _chance_of_agreement(estimator, batch, poses), (batch.weights > 0).sum(1)
+    chance = _chance_of_agreement(estimator, batch, poses, inliers)
+    candidates = count_distinct(batch, batch.weights > 0)
     return (
         beats_chance(count_distinct(batch, inliers), candidates, estimator.sample_size, chance)
         & _is_determined(estimator, batch, poses, inliers)
@@ -39,13 +41,41 @@ def beats_chance(support: Tensor, candidates: Tensor, sample_size: int, chance: 
     return (extra > 0) & (log_samples + poisson_tail.log() < math.log(_MAX_FALSE_ALARMS))
 
 
+def lies_on_a_line(
+    batch: Batch, vectors: Tensor, inliers: Tensor, chance: Tensor, *, are_rays: bool
+) -> Tensor:
+    """Tell where the inliers are collinear but for noise, and for a few that chance explains.
+
+    Noise gives such matches Jacobians of full rank. ``vectors`` (P, N, 3) are points, or rays whose
+    pixels are tested, and are scaled so that a distance of 1 from the line counts as noise.
+    """
+    weights = inliers.to(vectors.dtype).unsqueeze(2)
+    for _ in range(_LINE_ITERATIONS):  # These are reweighted fits under a Cauchy loss.
+        if not are_rays:
+            vectors = vectors - (weights * vectors).sum(1, keepdim=True) / weights.sum(
+                1, keepdim=True
+            )
+        scatter = ((weights * vectors).mT @ vectors).nan_to_num(0, 0, 0)
+        # Not every device has eigh. The rays of a line of pixels span a plane.
+        normals = (
+            torch.linalg.eigh(scatter.cpu()).eigenvectors[..., : 2 - are_rays].to(vectors.device)
+        )
+        squares = (vectors @ normals).square().sum(2)
+        weights = (inliers / (1 + squares)).unsqueeze(2)
+    is_off_line = (squares > 1) & (batch.weights > 0)
+    support, candidates = (count_distinct(batch, is_off_line & x) for x in (inliers, True))
+    return ~beats_chance(support, candidates, 1 + are_rays, chance)
+
+
 def count_distinct(batch: Batch, mask: Tensor) -> Tensor:
     """Count the matches (P,) of a mask (P, N), those with a half in common as one."""
     marks = mask.unsqueeze(1).expand_as(batch.half_ids).long()
     return torch.zeros_like(marks).scatter_add_(2, batch.half_ids, marks).count_nonzero(2).amin(1)
 
 
-def _chance_of_agreement(estimator: Estimator, batch: Batch, poses: Tensor) -> Tensor:
+def _chance_of_agreement(
+    estimator: Estimator, batch: Batch, poses: Tensor, inliers: Tensor
+) -> Tensor:
     """Estimate how often (P,) the halves of two different matches would pass for an inlier.
 
     Real matches cluster, so this is measured on shuffled pairs and not derived from an area. Few
@@ -56,6 +86,8 @@ def _chance_of_agreement(estimator: Estimator, batch: Batch, poses: Tensor) -> T
     matches, ids = take(batch.matches, indices), take(batch.half_ids.mT, indices)
     pairs = torch.cat([matches[:, 0, :, :split], matches[:, 1, :, split:]], 2)
     is_shuffled = (ids[:, 0] != ids[:, 1]).all(2).unflatten(1, (2, _SHUFFLED_PAIRS))
+    # An inlier's neighbours agree with it because the pose is right, and not by chance.
+    is_shuffled[:, 1] &= ~take(inliers, indices[..., _SHUFFLED_PAIRS:]).any(1)
     squares = squared_error(poses.unsqueeze(1), pairs, batch.shared, estimator=estimator)
     squares = squares.view(is_shuffled.shape).where(is_shuffled, math.inf)
     reach = squares.topk(_NEAREST, largest=False).values[..., -1:].clamp(min=1)

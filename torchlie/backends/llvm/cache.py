@@ -45,7 +45,8 @@ def fingerprint(files: Iterable[Path], loaded_at: float) -> str | None:
     try:
         for file in files:
             digest.update(file.read_bytes())
-            if loaded_at < file.stat().st_mtime <= now + 1:
+            status = file.stat()  # A copy may keep an old time of modification, but not of change.
+            if any(loaded_at < t <= now + 1 for t in (status.st_mtime, status.st_ctime)):
                 return None
     except OSError:
         return None
