@@ -83,7 +83,7 @@ def align_points(
 
 @dataclass(frozen=True)
 class _Alignment(Estimator):
-    """A match is two points, and ``shared`` is the threshold, both centres and the source's radius."""
+    """A match is two points. ``shared`` is the threshold, both centres and the source's radius."""
 
     # Scans are surfaces, so their points are spread over two dimensions and not three.
     sample_size, match_size, first_half, error_dimension = 3, 6, 3, 2
