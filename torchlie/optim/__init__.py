@@ -11,6 +11,7 @@ from .._utils.old_names import forwarding_getattr
 from .losses import Cauchy, Huber
 from .pnp import PnPSolution, solve_pnp
 from .pose_graph import PoseGraph, PoseGraphSolution, optimize_pose_graph
+from .reconstruction import Reconstruction
 from .solution import Solution
 from .solving import solve
 from .terms import Term, Variable
@@ -27,6 +28,7 @@ __all__ = [
     "PnPSolution",
     "PoseGraph",
     "PoseGraphSolution",
+    "Reconstruction",
     "Solution",
     "Term",
     "Variable",
