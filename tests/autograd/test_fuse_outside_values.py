@@ -1,5 +1,6 @@
 """fuse: what a body reads from outside. The plain function is the oracle."""
 
+import builtins
 import collections
 import contextvars
 import copy
@@ -497,6 +498,23 @@ def test_buffers_and_arrays_of_objects_are_watched():
     assert_noticed(lambda x: number.value * x, lambda: setattr(number, "value", 3.0))
     assert_noticed(lambda x: view[0] * x, lambda: operator.setitem(view, 0, 3))
     assert_noticed(lambda x: float(row["k"]) * x, lambda: operator.setitem(row, "k", 3))
+
+
+@pytest.mark.skipif(sys.version_info < (3, 15), reason="frozendict is new in Python 3.15")
+def test_what_a_frozendict_holds_is_watched():
+    frozen = builtins.frozendict(gains=[2.0], settings=SimpleNamespace(gain=2.0))
+    assert_noticed(lambda x: x * frozen["gains"][0], lambda: frozen["gains"].insert(0, 3.0))
+    settings = frozen["settings"]
+    assert_noticed(lambda x: x * frozen["settings"].gain, lambda: setattr(settings, "gain", 3.0))
+
+
+def test_only_the_item_at_a_constant_index_is_watched():
+    gains = [1.0, 2.0]
+    fused = fuse(3)(lambda x: x * gains[-1])  # Python 3.15 has an instruction of its own for -1.
+    fused(X)
+    gains[0] = 3.0
+    assert torch.equal(fused(X), 2 * X)
+    assert recordings(fused) == 1
 
 
 def test_tensors_in_a_list_that_is_made_a_tensor_are_watched():

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from types import CodeType, FrameType
 from typing import Any, Literal, NamedTuple
 
-_CONSTANTS = ("LOAD_CONST", "LOAD_SMALL_INT")
+_CONSTANTS = ("LOAD_CONST", "LOAD_SMALL_INT", "LOAD_COMMON_CONSTANT")
 _COPIES = ("COPY", "DUP_TOP", "DUP_TOP_TWO", "EXTENDED_ARG", "NOP")
 # Code that mentions one of these may name attributes by strings, and ask for absent ones.
 _REFLECTION = {"getattr", "hasattr", "attrgetter", "vars", "__dict__", "AttributeError"}

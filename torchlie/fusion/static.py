@@ -3,6 +3,7 @@
 Even ``isinstance`` may call a ``__class__`` property, and ``cls.__mro__`` a metaclass.
 """
 
+import builtins
 import ctypes
 import gc
 import sys
@@ -28,6 +29,7 @@ _WRAPPERS: tuple[type, ...] = (
     *(tuple, frozenset, partial, property, staticmethod, classmethod),
     *(types.MethodType, types.BuiltinMethodType, types.MethodWrapperType, types.MappingProxyType),
     *(type({}.keys()), type({}.values()), type({}.items())),
+    getattr(builtins, "frozendict", tuple),  # It is new in Python 3.15.
 )
 
 
