@@ -1,8 +1,8 @@
 """torch.compile, torch.export, ONNX and jit.trace."""
 
 import io
+import sys
 
-import onnxruntime
 import pytest
 import torch
 from torch._dynamo.testing import CompileCounterWithBackend
@@ -185,7 +185,10 @@ def test_strict_export(function):
 
 @over(named("SE3.exp", "SE3.log", "SE3.act", "SO2.log", "SO2.project", "Sim3.scale"))
 @pytest.mark.exhaustive
+@pytest.mark.skipif(sys.version_info >= (3, 15), reason="onnxruntime has no build for this Python")
 def test_onnx(case):
+    import onnxruntime
+
     inputs = tuple(case.inputs((9,), dtype=torch.float32))
     module, shapes = Calls(case.function).eval(), dynamic_batch(inputs)
     program = torch.onnx.export(module, inputs, dynamo=True, dynamic_shapes=shapes, verbose=False)
