@@ -35,6 +35,7 @@ class Everything(torch.nn.Module):
         self.update = nn.PoseUpdate("left", group=group)
         self.poses = nn.LearnablePoses(group.random(3), frozen=[0], group=group)
         self.nll = nn.GaussianPoseNLLLoss(group=group)
+        self.with_loss = nn.HeadWithLoss(self.heads[-1], nn.GeodesicLoss(2, group=group))
         self.losses = torch.nn.ModuleList(
             [
                 nn.GeodesicLoss(group=group),
@@ -51,6 +52,7 @@ class Everything(torch.nn.Module):
         poses = torch.stack([*poses, self.to_pose(twist), self.update(self.poses(1), twist)])
         target = self.poses(2)
         losses = [loss(poses, target) for loss in self.losses]
+        losses.append(self.with_loss(features, target))
         return poses, torch.stack([*losses, self.nll(self.gaussian(features), target)])
 
 

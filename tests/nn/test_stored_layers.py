@@ -16,7 +16,8 @@ from ..table import every_group
 
 F64 = torch.float64
 MAP = torch.tensor([448_251.37, 5_411_932.83, 35.1], dtype=F64)
-LAYERS = [name for name in nn.__all__ if issubclass(getattr(nn, name), torch.nn.Module)]
+# HeadWithLoss is newer than version 1, and its only settings are those of the layers that it holds.
+LAYERS = [name for name in nn.__all__ if name not in ("HeadWithLoss", "PoseGaussian")]
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """Layers and losses for networks that predict or refine poses."""
 
 from .gaussian import GaussianPoseHead, GaussianPoseNLLLoss, PoseGaussian
+from .head_with_loss import HeadWithLoss
 from .heads import PoseHead
 from .learnable import LearnablePoses
 from .losses import ChordalLoss, GeodesicLoss, PointMatchingLoss
@@ -11,6 +12,7 @@ __all__ = [
     "GaussianPoseHead",
     "GaussianPoseNLLLoss",
     "GeodesicLoss",
+    "HeadWithLoss",
     "LearnablePoses",
     "PointMatchingLoss",
     "PoseGaussian",

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..fusion import fuse
 from ..groups import SE3, SO3, LieGroup
 from .module import GroupModule, exact_linear, small_linear, tangent_sizes
-from .twists import TwistToPose
+from .twists import TwistToPose, twist_to_pose
 
 Representation = Literal["twist", "quaternion", "6d", "9d"]
 
@@ -22,7 +22,7 @@ _DECODERS: dict[str, tuple[int, Callable[[Tensor], Tensor]]] = {
 
 
 @fuse("size", (), ())
-def _decoded(
+def decoded_pose(
     outputs: Tensor,
     translation_scale: Tensor,
     rotation_scale: Tensor,
@@ -32,6 +32,8 @@ def _decoded(
     representation: str,
 ) -> Tensor:
     """Turn the linear layer's outputs (translation, rotation, log scale) into one pose."""
+    if representation == "twist":
+        return twist_to_pose(outputs, translation_scale, rotation_scale, group=group)
     (rotation_size, decode), sizes = _DECODERS[representation], tangent_sizes(group)
     translation, offset, log_scale = outputs.split([sizes.translation, rotation_size, sizes.scale])
     linear = decode(rotation_scale * offset)
@@ -104,4 +106,6 @@ class PoseHead(GroupModule):
         if self.representation == "twist":
             return self.to_pose(outputs)
         settings = {"group": self.group, "representation": self.representation}
-        return _decoded(outputs, *self.to_pose._scales, size=self.linear.out_features, **settings)
+        return decoded_pose(
+            outputs, *self.to_pose._scales, size=self.linear.out_features, **settings
+        )

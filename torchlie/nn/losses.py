@@ -82,10 +82,10 @@ class PoseLoss(GroupModule):
             raise ValueError(f"reduction must be 'mean', 'sum' or 'none', got {reduction!r}")
         self.reduction = reduction
 
-    def _warn_if_all_pairs(self, prediction: Tensor, target: Tensor) -> None:
-        if are_known_to_be_equal(prediction.shape, target.shape):
+    def _warn_if_all_pairs(self, prediction: Tensor, target: Tensor, element_axes: int = 2) -> None:
+        first, second = prediction.shape[:-element_axes], target.shape[:-2]
+        if are_known_to_be_equal(first, second):
             return
-        first, second = prediction.shape[:-2], target.shape[:-2]
         is_a_table = self.reduction == "none" and len(first) == len(second)
         if not is_a_table and pairs_all_with_all(first, second):
             warn(
@@ -117,6 +117,15 @@ class _WeightedLoss(PoseLoss):
         self.rotation_weight = checked_factor("rotation_weight", rotation_weight)
         self.translation_weight = checked_factor("translation_weight", translation_weight)
 
+    @property
+    def _weights(self) -> tuple[float, float]:
+        return self.rotation_weight, self.translation_weight
+
+    @property
+    def _parts(self) -> tuple[bool, ...]:
+        """Which of the two errors have a weight. A user may have replaced one by a tensor."""
+        return tuple([isinstance(weight, Tensor) or bool(weight != 0) for weight in self._weights])
+
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
         """Compute the loss between predicted and true poses.
 
@@ -127,15 +136,13 @@ class _WeightedLoss(PoseLoss):
         Returns:
             A scalar, or with `reduction="none"` a tensor of the batch shape.
         """
-        weights = self.rotation_weight, self.translation_weight
-        poses = widened(prediction), target
+        weights, poses = self._weights, (widened(prediction), target)
         settings: dict[str, Any] = {"group": self.group, "kind": self._kind}
         settings["reduction"] = self.reduction
         if isinstance(weights[0], float) and isinstance(weights[1], float) and weights == (1, 1):
             loss = pose_loss.reduced(*poses, **settings)
         else:
-            parts = tuple([isinstance(weight, Tensor) or bool(weight != 0) for weight in weights])
-            loss = weighted_pose_loss.reduced(*poses, *weights, parts=parts, **settings)
+            loss = weighted_pose_loss.reduced(*poses, *weights, parts=self._parts, **settings)
         self._warn_if_all_pairs(prediction, target)
         return self._in_input_dtype(loss, prediction, target)
 
