@@ -24,6 +24,7 @@ docs: .venv/.docs
 pictures: .venv/.dev
 	$(BIN)/python -m website.pictures
 
+# It writes to runs/bench. With ARGS=--publish it also rewrites the tables of the manual and README.
 bench: .venv/.peers
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
@@ -57,9 +58,8 @@ cubins: .venv/.dev
 	$(INSTALL) --editable ".[docs]"
 	touch $@
 
-# Meta's torchlie and our own first release have our import name, so they get folders of their own.
+# Meta's torchlie has our import name, so it gets a folder of its own.
 .venv/.peers: .venv/.dev
 	$(INSTALL) --editable ".[peers]"
 	$(INSTALL) --no-deps --upgrade --target .venv/meta-torchlie torchlie==0.1.0
-	-git archive --prefix=.venv/released-torchlie/ 3c25e5a torchlie | tar -x
 	touch $@

@@ -1,13 +1,23 @@
 """The worst errors of exp and log against 90-digit arithmetic, beside the peers'."""
 
 import torch
+from torch import Tensor
 
-from . import worker
-from .libraries import OURS, TORCH_BACKEND
+from .libraries import LIBRARIES, OURS, TORCH_BACKEND
 from .tables import describe_machine, markdown
+from .worker import Worker
 
 SAMPLES = 600
 DTYPES = (torch.float32, torch.float64)
+
+
+def exp_and_log(library: str, xi: Tensor, cotangent: Tensor, poses: Tensor) -> list[Tensor]:
+    """For SE3: the top rows of exp, its gradient, and log."""
+    group = LIBRARIES[library][0]("SE3")
+    matrices = group.to_matrix(group.exp(group.tangent(xi.requires_grad_())))[:, :3]
+    [gradient] = torch.autograd.grad(matrices, xi, cotangent[:, :3].to(xi))
+    [logs] = group.unpack(group.log(group.from_matrix(poses)))
+    return [x.detach() for x in (matrices, gradient, logs)]
 
 
 def main() -> None:
@@ -22,10 +32,10 @@ def main() -> None:
 
     rows = []
     for library in (OURS, TORCH_BACKEND, "PyPose", "Kornia", "Meta"):
-        process, errors = worker.Worker(library), []
+        process, errors = Worker(library), []
         for dtype in DTYPES:
             exp, log = truths(torchlie.SE3, dtype, SAMPLES).values()
-            results = process(worker.exp_and_log, exp.inputs, exp.cotangents, log.inputs)
+            results = process(exp_and_log, library, exp.inputs, exp.cotangents, log.inputs)
             expected = (exp.values[:, :3], exp.gradients, log.values)
             errors.append(list(map(eps_error, results, expected)))
         rows.append([library, *(cell(list(pair)) for pair in zip(*errors, strict=True))])

@@ -1,6 +1,6 @@
 """Pose graphs with false loop closures, beside GTSAM's graduated non-convexity."""
 
-import time
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,22 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .libraries import DATA, OURS, is_present
+from .libraries import DATA, OURS
+from .races import Bench
 from .solvers import gtsam_problem
-from .tables import markdown
-from .worker import Workers
+from .tables import Row, Table
 
-GRAPHS = tuple(DATA / f"graphs/{name}.g2o" for name in ("intel", "manhattan", "sphere2500"))
+_GRAPHS = tuple(DATA / f"graphs/{name}.g2o" for name in ("intel", "manhattan", "sphere2500"))
+_FALSE_CLOSURES, _DRAWS = 100, 5
 
 
 def _is_odometry(graph: Any) -> Tensor:
     return graph.edges.diff()[:, 0].abs() == 1
 
 
-def _with_false_closures(graph: Any, count: int, seed: int) -> Any:
+def _with_false_closures(graph: Any, seed: int) -> Any:
     """Join random poses, but never neighbours, since an edge between those would be trusted."""
     torch.manual_seed(seed)
-    size, group = len(graph.poses), graph.group
+    size, group, count = len(graph.poses), graph.group, _FALSE_CLOSURES
     a = torch.randint(size, (count,))
     edges = torch.stack([a, (a + torch.randint(2, size - 1, (count,))) % size], 1)
     measurements = group.exp(0.3 * torch.randn(count, group.dof, dtype=graph.poses.dtype))
@@ -37,17 +38,18 @@ def _with_false_closures(graph: Any, count: int, seed: int) -> Any:
     )
 
 
-def _ours(graph: Any) -> tuple[Tensor, float]:
+def _ours(graph: Any) -> Callable[[], Tensor]:
     from torchlie.optim import optimize_pose_graph
     from torchlie.optim.structure import structure_of
 
-    structure_of.cache_clear()  # GTSAM orders its unknowns in every solve.
-    start = time.perf_counter()
-    found = optimize_pose_graph(graph, reject_outliers=True)
-    return found.poses[:, :-1, -1], time.perf_counter() - start
+    def solve() -> Tensor:
+        structure_of.cache_clear()  # GTSAM orders its unknowns in every solve.
+        return optimize_pose_graph(graph, reject_outliers=True).poses[:, :-1, -1]
+
+    return solve
 
 
-def _gtsam(graph: Any) -> tuple[Tensor, float]:
+def _gtsam(graph: Any) -> Callable[[], Tensor]:
     """It starts from the odometry. Unlike our own start, that is not timed."""
     import gtsam
 
@@ -58,40 +60,51 @@ def _gtsam(graph: Any) -> tuple[Tensor, float]:
     factors, values = gtsam_problem(odometry, *data)
     settings = gtsam.GncLMParams()
     settings.setKnownInliers([*is_odometry.nonzero()[:, 0].tolist(), factors.size() - 1])  # prior
-    start = time.perf_counter()
-    found = gtsam.GncLMOptimizer(factors, values, settings).optimize()
-    seconds = time.perf_counter() - start
-    pose = found.atPose2 if odometry.shape[-1] == 3 else found.atPose3
-    return torch.tensor(np.array([pose(i).translation() for i in range(len(odometry))])), seconds
+
+    def solve() -> Tensor:
+        found = gtsam.GncLMOptimizer(factors, values, settings).optimize()
+        pose = found.atPose2 if odometry.shape[-1] == 3 else found.atPose3
+        return torch.tensor(np.array([pose(i).translation() for i in range(len(odometry))]))
+
+    return solve
 
 
-def _solve(library: str, path: Path, count: int, seed: int) -> tuple[float, float]:
-    """Return the positions' RMSE from the clean graph's solution after alignment, and the time."""
+def _rejection(library: str, path: Path, seed: int) -> Callable[[], list]:
+    """The step gives the positions' RMSE from the clean graph's solution, after alignment."""
     from torchlie import align_points
     from torchlie.optim import optimize_pose_graph, read_g2o
 
     graph = read_g2o(path)
     clean = optimize_pose_graph(graph).poses[:, :-1, -1]
-    found, seconds = (_ours if library == OURS else _gtsam)(
-        _with_false_closures(graph, count, seed)
-    )
-    motion = align_points(found, clean)
-    errors = found @ motion[:-1, :-1].T + motion[:-1, -1] - clean
-    return errors.square().sum(1).mean().sqrt().item(), seconds
+    solve = (_ours if library == OURS else _gtsam)(_with_false_closures(graph, seed))
+    align_points(clean, clean)  # This compiles it, which must not count in GTSAM's one turn.
+
+    def step() -> list:
+        motion = align_points(found := solve(), clean)
+        errors = found @ motion[:-1, :-1].T + motion[:-1, -1] - clean
+        return [errors.square().sum(1).mean().sqrt()[None]]
+
+    return step
 
 
-def closures_table(workers: Workers, paths: tuple[Path, ...] = GRAPHS, count: int = 100) -> str:
-    """GTSAM is slow, so it takes only the first of the five draws, and the lead is on that one."""
-    rows = []
-    for path in filter(is_present, paths):
-        workers(OURS)(_solve, path, count, 0)  # The kernels are compiled here.
-        peer_error, peer_seconds = workers("GTSAM")(_solve, path, count, 0)
-        errors, seconds = zip(
-            *(workers(OURS)(_solve, path, count, x) for x in range(5)), strict=True
+def _our_error(path: Path, seed: int) -> float:
+    return _rejection(OURS, path, seed)()[0].item()
+
+
+def _rows(bench: Bench) -> Iterator[Row]:
+    """The race is on the first draw. Only we solve the others, for their accuracy."""
+    for path in bench.cases(_GRAPHS):
+        race = bench.race(
+            _rejection, [OURS, "GTSAM"], path, 0, rounds=3, once=["GTSAM"], must_agree=False
         )
-        ours = [", ".join(f"{x:.3f}" for x in errors), ", ".join(f"{x:.2f}" for x in seconds)]
-        lead = f"**{peer_seconds / seconds[0]:.1f}×**"
-        rows.append([path.stem, lead, *ours, f"{peer_error:.3f}", f"{peer_seconds:.1f}"])
-        print(*rows[-1], flush=True)
-    heading = [f"{count} false closures", "lead", "RMSE of each draw, m", "seconds"]
-    return markdown([*heading, "GTSAM's RMSE, m", "GTSAM's seconds"], rows)
+        first, theirs = (race.results[library][0][0].item() for library in (OURS, "GTSAM"))
+        others = [bench.worker(OURS)(_our_error, path, x) for x in bench.cases(range(1, _DRAWS))]
+        notes = {
+            "RMSE of each draw, m": ", ".join(f"{x:.3f}" for x in [first, *others]),
+            "GTSAM's RMSE, m": f"{theirs:.3f}",
+        }
+        title, headline = "`reject_outliers=True`", "pose graphs with false loop closures"
+        yield race.row(title, path.stem, "GTSAM", headline=headline, notes=notes)
+
+
+TABLES = [Table("closures", _rows, _GRAPHS)]

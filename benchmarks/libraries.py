@@ -15,13 +15,6 @@ from torch import Tensor
 DATA = Path(os.environ.get("TORCHLIE_DATA", Path(__file__).parents[2] / "shared")) / "data"
 META_FOLDER = Path(sys.prefix) / "meta-torchlie"  # where the Makefile puts it
 THESEUS_FOLDER = Path(sys.prefix) / "theseus"
-RELEASED_FOLDER = Path(sys.prefix) / "released-torchlie"  # likewise, the commit below
-
-
-def is_present(file: Path) -> bool:
-    if not file.exists():
-        print(f"{file} is absent: set TORCHLIE_DATA to the folder that holds data/")
-    return file.exists()
 
 
 def _same(x: Any) -> Any:
@@ -129,8 +122,7 @@ def _jaxlie(name: str) -> Group:
     return Group(g.exp, g.log, g.multiply, g.inverse, g.apply, g.as_matrix)
 
 
-OURS, FUSED, TORCH_BACKEND, COMPILED = "torchlie", "fuse", "torch back end", "torch.compile"
-JAX, COPY, RELEASED = "jaxlie", "copy", "torchlie at 3c25e5a"
+OURS, FUSED, TORCH_BACKEND, JAX = "torchlie", "torchlie, fused", "torch back end", "jaxlie"
 _ALL = ("SO2", "SE2", "SO3", "SE3", "Sim3")
 
 # For each library, how to load it and which groups it has.
@@ -138,7 +130,6 @@ LIBRARIES: dict[str, tuple[Callable[[str], Group], tuple[str, ...]]] = {
     OURS: (_torchlie, _ALL),
     FUSED: (_fused, ("SE3",)),
     TORCH_BACKEND: (_torchlie, ("SE3",)),
-    COMPILED: (_torchlie, ("SE3",)),
     "PyPose": (_pypose, ("SO3", "SE3", "Sim3")),
     "Kornia": (_kornia, ("SO2", "SE2", "SO3", "SE3")),
     "RoMa": (_roma, ("SO3",)),
@@ -147,4 +138,8 @@ LIBRARIES: dict[str, tuple[Callable[[str], Group], tuple[str, ...]]] = {
 }
 PYTORCH_PEERS = ("PyPose", "Kornia", "RoMa", "Meta")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-FOLDERS = {RELEASED: RELEASED_FOLDER, "Theseus": THESEUS_FOLDER}  # a rival is left out without it
+FOLDERS = {"Theseus": THESEUS_FOLDER}  # These rivals are optional.
+
+
+def is_installed(library: str) -> bool:
+    return library not in FOLDERS or FOLDERS[library].exists()

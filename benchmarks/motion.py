@@ -1,14 +1,18 @@
 """Forward kinematics beside pytorch_kinematics, and preintegration beside PyPose."""
 
 from collections.abc import Sequence
+from contextlib import redirect_stderr
 from functools import partial
+from io import StringIO
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from .libraries import DATA, OURS
-from .steps import Pass, Step, uniform
+from .races import Step, step_rows
+from .steps import Pass, uniform
+from .tables import Table
 
 
 def kinematics(library: str, batch: int, path: Path) -> Pass:
@@ -22,7 +26,8 @@ def kinematics(library: str, batch: int, path: Path) -> Pass:
         return lambda: torch.autograd.grad(tree(q), q, cotangent)
     from pytorch_kinematics import build_chain_from_urdf
 
-    chain = build_chain_from_urdf(path.read_bytes()).to(device=q.device)
+    with redirect_stderr(StringIO()):  # It lists every attribute that it does not know.
+        chain = build_chain_from_urdf(path.read_bytes()).to(device=q.device)
     names = [
         name.replace("finger_joint2", "finger_joint1") for name in chain.get_joint_parameter_names()
     ]
@@ -60,29 +65,28 @@ def preintegration(library: str, length: int, has_covariance: bool) -> Pass:
     return step
 
 
-MOTION = [
-    *(
-        Step(
-            f"`KinematicTree`, {path.name}",
-            partial(kinematics, path=path),
-            ("pytorch_kinematics",),
-            (1, 256, 4096),
-            needs=path,
-        )
-        for path in (DATA / "robots/panda.urdf", DATA / "robots/go2.urdf")
-    ),
+_ROBOTS = tuple(DATA / f"robots/{name}.urdf" for name in ("panda", "go2"))
+_KINEMATICS = [
     Step(
-        "`preintegrate`, 64 windows of this length",
-        partial(preintegration, has_covariance=False),
-        ("PyPose",),
-        (200, 2000),
-        3,
-    ),
+        f"`KinematicTree`, {path.name}",
+        partial(kinematics, path=path),
+        ("pytorch_kinematics",),
+        (1, 4096),
+        "robot kinematics",
+    )
+    for path in _ROBOTS
+]
+_PREINTEGRATION = [
     Step(
-        "the same with its covariance",
-        partial(preintegration, has_covariance=True),
+        f"`preintegrate`, 64 windows of this length{suffix}",
+        partial(preintegration, has_covariance=bool(suffix)),
         ("PyPose",),
-        (200,),
-        3,
-    ),
+        lengths,
+        "IMU preintegration",
+    )
+    for suffix, lengths in (("", (200, 2000)), (", with the covariance", (200,)))
+]
+TABLES = [
+    Table("kinematics", partial(step_rows, _KINEMATICS), _ROBOTS),
+    Table("imu", partial(step_rows, _PREINTEGRATION)),
 ]

@@ -1,69 +1,60 @@
-"""RANSAC on real matches beside PoseLib, and how its cost grows."""
+"""RANSAC on real matches, beside PoseLib and pycolmap."""
 
-import resource
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import product
-from pathlib import Path
-from typing import Any, NamedTuple
+from itertools import count
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .libraries import DATA, OURS, is_present
+from .libraries import DATA, OURS
+from .races import Bench
 from .steps import poses, uniform
-from .tables import markdown
-from .worker import THREADS, Worker, Workers
+from .tables import Row, Table
+from .timing import THREADS
 
-_PEER, _ROUNDS, _SCAN_SEEDS = "PoseLib", 3, 20
 _ABSOLUTE_THRESHOLD, _RELATIVE_THRESHOLD, _SCAN_THRESHOLD = 4.0, 1.0, 0.1  # px, px and m
 _MAX_DEGREES = 2.0
-_THREAD_COUNTS = (THREADS, 1)
+_SCANS, _SCAN_SEEDS = DATA / "matches/scans.npz", 20
+_QUICK_PROBLEMS = 4
 Arrays = dict[str, np.ndarray]
-
-
-class _Run(NamedTuple):
-    """The results of B problems, and the time for all of them."""
-
-    poses: np.ndarray
-    success: np.ndarray
-    seconds: float
-
-
-def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return function(), time.perf_counter() - start
+Found = Sequence[np.ndarray]  # the poses of B problems, and their flags of success
 
 
 def _rows(data: Arrays, rows: Any) -> Arrays:
     return {key: value[rows] for key, value in data.items()}
 
 
-def _ours(library: str, data: Arrays, threads: int, is_batched: bool, seed: int) -> _Run:
+def _our_call(data: Arrays) -> Callable[[], Any]:
     from torchlie import ransac
 
-    def call(arrays: Arrays) -> Callable[[], Any]:
-        x = {key: torch.from_numpy(value).float() for key, value in arrays.items()}
-        if "source" in x:
-            return partial(ransac.align_points, x["source"], x["target"], _SCAN_THRESHOLD)
-        if "points" in x:
-            return partial(
-                ransac.absolute_pose, x["points"], x["pixels"], x["K"], _ABSOLUTE_THRESHOLD
-            )
-        pair = x["pixels_a"], x["pixels_b"]
-        return partial(ransac.relative_pose, *pair, x["K"], x["K"], _RELATIVE_THRESHOLD)
-
-    calls = [call(data)] if is_batched else [call(_rows(data, [i])) for i in range(len(data["K"]))]
-    torch.set_num_threads(threads)
-    torch.manual_seed(seed)
-    found, seconds = _timed(lambda: [each() for each in calls])
-    torch.set_num_threads(THREADS)
-    pose, _, success = (torch.cat(x).numpy() for x in zip(*found, strict=True))
-    return _Run(pose, success, seconds)
+    x = {key: torch.tensor(value, dtype=torch.float32) for key, value in data.items()}
+    if "source" in x:
+        return partial(ransac.align_points, x["source"], x["target"], _SCAN_THRESHOLD)
+    if "points" in x:
+        return partial(ransac.absolute_pose, x["points"], x["pixels"], x["K"], _ABSOLUTE_THRESHOLD)
+    pair = x["pixels_a"], x["pixels_b"]
+    return partial(ransac.relative_pose, *pair, x["K"], x["K"], _RELATIVE_THRESHOLD)
 
 
-def _poselib(library: str, data: Arrays) -> _Run:
+def _ours(entrant: str, data: Arrays) -> Callable[[], Found]:
+    """Each run of the step has a new seed."""
+    batches = [[i] for i in range(len(data["K"]))] if "one at a time" in entrant else [slice(None)]
+    calls, seeds = [_our_call(_rows(data, batch)) for batch in batches], count()
+
+    def step() -> Found:
+        torch.set_num_threads(1 if "one thread" in entrant else THREADS)
+        torch.manual_seed(next(seeds))
+        found = [call() for call in calls]
+        torch.set_num_threads(THREADS)
+        return torch.cat([x.pose for x in found]), torch.cat([x.success for x in found])
+
+    return step
+
+
+def _poselib(data: Arrays) -> Callable[[], Found]:
     """Only the threshold is set. Removing the padding is not timed."""
     import poselib
 
@@ -79,137 +70,133 @@ def _poselib(library: str, data: Arrays) -> _Run:
         return partial(poselib.estimate_relative_pose, *pair, camera, camera, options)
 
     calls = [call(_rows(data, i)) for i in range(len(data["K"]))]
-    found, seconds = _timed(lambda: [each()[0] for each in calls])
     # It has no flag of success, so only its errors count against it.
-    return _Run(np.array([pose.Rt for pose in found]), np.ones(len(found), bool), seconds)
+    return lambda: ([each()[0].Rt for each in calls], [True] * len(calls))
 
 
-def _errors(run: _Run, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the rotations' angles in degrees, and both translations, each (B, 3)."""
-    chord = np.linalg.norm(run.poses[:, :3, :3] - truth[:, :3, :3], axis=(1, 2))
-    degrees = np.degrees(2 * np.arcsin(np.minimum(chord / 8**0.5, 1)))
-    return np.where(run.success, degrees, 180), run.poses[:, :3, 3], truth[:, :3, 3]
+def _pycolmap(data: Arrays) -> Callable[[], Found]:
+    """It gets our threshold, confidence and limit on the samples, and no floor on the inliers."""
+    import pycolmap
+
+    options = pycolmap.RANSACOptions(
+        max_error=_SCAN_THRESHOLD, confidence=0.9999, max_num_trials=100_000, min_inlier_ratio=0.0
+    )
+    pair = [data[name][0].astype(float) for name in ("source", "target")]
+
+    def step() -> Found:
+        found = pycolmap.estimate_rigid3d_robust(*pair, options)
+        return [found["tgt_from_src"].matrix() if found else np.eye(4)], [found is not None]
+
+    return step
 
 
-def _absolute_accuracy(run: _Run, data: Arrays) -> list[float]:
-    degrees, *translations = _errors(run, truth := data["camera_T_world"])
-    pairs = zip(translations, (run.poses, truth), strict=True)
-    found, true = (np.einsum("bi,bij->bj", t, pose[:, :3, :3]) for t, pose in pairs)
-    metres = np.where(run.success, np.linalg.norm(found - true, axis=1), np.inf)  # of the centres
-    return [np.median(degrees), 1000 * np.median(metres), (degrees > _MAX_DEGREES).sum()]
+def _estimation(entrant: str, data: Arrays) -> Callable[[], Found]:
+    return {"PoseLib": _poselib, "pycolmap": _pycolmap}.get(entrant, partial(_ours, entrant))(data)
 
 
-def _relative_accuracy(run: _Run, data: Arrays) -> list[float]:
-    degrees, found, true = _errors(run, data["b_T_a"])
-    between = np.arctan2(np.linalg.norm(np.cross(found, true), axis=1), (found * true).sum(1))
-    degrees = np.maximum(degrees, np.degrees(between))
-    score = np.maximum(0, 1 - degrees / 5).mean()
-    return [score, (~run.success).sum(), (degrees > _MAX_DEGREES).sum()]
+def _degrees(found: Found, truth: np.ndarray) -> np.ndarray:
+    """Return the errors of the rotations, which are 180° where there was no success."""
+    matrices, success = found
+    chord = np.linalg.norm(matrices[:, :3, :3] - truth[:, :3, :3], axis=(1, 2))
+    return np.where(success, np.degrees(2 * np.arcsin(np.minimum(chord / 8**0.5, 1))), 180)
 
 
-# Each kind of problem has its measure of accuracy, and that measure's headings and formats.
-_KINDS = {
-    "absolute": (_absolute_accuracy, {"median, °": ".3f", "median, mm": ".1f", "failures": ".0f"}),
-    "relative": (_relative_accuracy, {"score": ".3f", "no `success`": ".0f", "failures": ".0f"}),
-}
+def _absolute_accuracy(found: Found, data: Arrays) -> dict[str, str]:
+    (matrices, success), truth = found, data["camera_T_world"]
+    centre, true = (np.einsum("bi,bij->bj", x[:, :3, 3], x[:, :3, :3]) for x in (matrices, truth))
+    metres = np.where(success, np.linalg.norm(centre - true, axis=1), np.inf)
+    degrees = _degrees(found, truth)
+    return {
+        "median, °": f"{np.median(degrees):.3f}",
+        "median, mm": f"{1000 * np.median(metres):.1f}",
+        "failures": f"{(degrees > _MAX_DEGREES).sum()}",
+    }
 
 
-def _race(workers: Workers, path: Path, kind: str) -> list[list[str]]:
-    """In each round we solve the whole set with a new seed, and the slower peer a share of it."""
-    data, (accuracy, formats) = dict(np.load(path)), _KINDS[kind]
-    count, ways = len(data["K"]), (True, False) if kind == "absolute" else (True,)
-    runs: dict[tuple[bool, int], list[_Run]] = {x: [] for x in product(ways, _THREAD_COUNTS)}
-    for is_batched in ways:  # The kernels are compiled here.
-        workers(OURS)(_ours, data if is_batched else _rows(data, slice(8)), THREADS, is_batched, 0)
-    shares = []
-    for seed, share in enumerate(np.array_split(np.arange(count), _ROUNDS)):
-        shares.append(workers(_PEER)(_poselib, _rows(data, share)))
-        for is_batched, threads in runs:
-            runs[is_batched, threads].append(workers(OURS)(_ours, data, threads, is_batched, seed))
-    matrices, success, seconds = zip(*shares, strict=True)
-    peer = _Run(np.concatenate(matrices), np.concatenate(success), sum(seconds))
-
-    def row(name: str, threads: int, own: list[_Run]) -> list[str]:
-        columns = zip(*(accuracy(run, data) for run in own), strict=True)
-        ranges = [
-            " to ".join(dict.fromkeys(format(end(values), spec) for end in (min, max)))
-            for values, spec in zip(columns, formats.values(), strict=True)
-        ]
-        seconds = np.median([run.seconds for run in own])
-        lead = "" if name == _PEER else f"**{peer.seconds / seconds:.1f}×**"
-        cells = [f"{path.stem}, {count}", name, str(threads), lead, f"{1000 * seconds / count:.1f}"]
-        print(*cells, *ranges, flush=True)
-        return cells + ranges
-
-    return [row(_PEER, 1, [peer])] + [
-        row(f"{OURS}, {'batched' if is_batched else 'one at a time'}", threads, own)
-        for (is_batched, threads), own in runs.items()
-    ]
+def _relative_accuracy(found: Found, data: Arrays) -> dict[str, str]:
+    (matrices, success), truth = found, data["b_T_a"]
+    t, true = matrices[:, :3, 3], truth[:, :3, 3]
+    between = np.arctan2(np.linalg.norm(np.cross(t, true), axis=1), (t * true).sum(1))
+    degrees = np.maximum(_degrees(found, truth), np.degrees(between))
+    return {
+        "score": f"{np.maximum(0, 1 - degrees / 5).mean():.3f}",
+        "no `success`": f"{(~success).sum()}",
+        "failures": f"{(degrees > _MAX_DEGREES).sum()}",
+    }
 
 
-def poses_table(workers: Workers, kind: str) -> str:
-    """Our accuracy is a range over the seeds. A failure is an error over 2°, or no success."""
-    paths = [DATA / f"matches/{scene}-{kind}.npz" for scene in ("castle", "kitchen")]
-    rows = [row for path in filter(is_present, paths) for row in _race(workers, path, kind)]
-    return markdown(["set, problems", "", "threads", "lead", "ms each", *_KINDS[kind][1]], rows)
+def _ranges(runs: Sequence[dict[str, str]]) -> dict[str, str]:
+    """Give the least and the greatest of each figure."""
+    columns = {heading: sorted((run[heading] for run in runs), key=float) for heading in runs[0]}
+    return {name: " to ".join(dict.fromkeys([x[0], x[-1]])) for name, x in columns.items()}
 
 
-def scans_table(worker: Worker) -> str:
-    """PoseLib has no estimator for two sets of points."""
-    if not is_present(path := DATA / "matches/scans.npz"):
-        return ""
-    data = _rows(dict(np.load(path)), None)
-    worker(_ours, data, THREADS, True, 0)
-    runs = [
-        [worker(_ours, data, x, True, seed) for x in _THREAD_COUNTS] for seed in range(_SCAN_SEEDS)
-    ]
-    rows = []
-    for threads, own in zip(_THREAD_COUNTS, zip(*runs, strict=True), strict=True):
-        errors = (_errors(run, data["target_T_source"]) for run in own)
-        degrees, found, true = map(np.concatenate, zip(*errors, strict=True))
-        metres, ms = np.linalg.norm(found - true, axis=1), [1000 * run.seconds for run in own]
-        good = f"{((degrees < 7) & (metres < 0.15)).sum()} of {_SCAN_SEEDS}"
-        median = f"{np.median(degrees):.1f}°, {np.median(metres):.3f} m"
-        rows.append([str(threads), good, median, f"{np.median(ms):.0f}", f"{max(ms):.0f}"])
-    heading = ["the scans, threads", "seeds within 7° and 0.15 m", "median", "ms", "slowest, ms"]
-    return markdown(heading, rows)
+def _pose_table(kind: str, accuracy: Callable, ways: Sequence[str]) -> Table:
+    paths = tuple(DATA / f"matches/{scene}-{kind}.npz" for scene in ("castle", "kitchen"))
+    entrants = {f"{OURS}, {way}": way for way in ways}
+
+    def rows(bench: Bench) -> Iterator[Row]:
+        for path in bench.cases(paths):
+            data = _rows(dict(np.load(path)), slice(_QUICK_PROBLEMS if bench.is_quick else None))
+            race = bench.race(_estimation, [*entrants, "PoseLib"], data, rounds=3, must_agree=False)
+            notes = {
+                entrant: _ranges([accuracy(found, data) for found in runs])
+                for entrant, runs in race.results.items()
+            }
+            size, scene = len(data["K"]), path.stem.partition("-")[0]
+            title = f"{scene}, {size} {kind} poses"
+            yield Row(title, "PoseLib", notes=notes["PoseLib"])
+            for ours, way in entrants.items():
+                headline = f"RANSAC for {kind} poses, batched" * (way == "batched")
+                yield race.row(
+                    title, way, "PoseLib", ours=ours, per=size, headline=headline, notes=notes[ours]
+                )
+
+    return Table(kind, rows, paths)
 
 
-def _made_up(library: str, batch: int, count: int) -> tuple[float, float, float]:
-    """Return the seconds, the share of successes and the process's peak MiB, with 20% inliers."""
-    torch.manual_seed(0)
-    points, truth = uniform(batch, count, 3), poses(batch)
+def _our_scan_runs(data: Arrays) -> list[Found]:
+    step = _ours(OURS, data)
+    return [[x.cpu().numpy() for x in step()] for _ in range(_SCAN_SEEDS)]
+
+
+def _scan_accuracy(runs: Sequence[Found], truth: np.ndarray) -> dict[str, str]:
+    found = [*map(np.concatenate, zip(*runs, strict=True))]
+    degrees = _degrees(found, truth)
+    metres = np.linalg.norm(found[0][:, :3, 3] - truth[:, :3, 3], axis=1)
+    return {
+        "runs within 7° and 0.15 m": f"{((degrees < 7) & (metres < 0.15)).sum()} of {len(runs)}",
+        "median": f"{np.median(degrees):.1f}°, {np.median(metres):.3f} m",
+    }
+
+
+def _scan_rows(bench: Bench) -> Iterator[Row]:
+    data, one_thread = _rows(dict(np.load(_SCANS)), None), f"{OURS}, one thread"
+    race = bench.race(_estimation, [OURS, one_thread, "pycolmap"], data, rounds=3, must_agree=False)
+    runs = race.results["pycolmap"], bench.worker(OURS)(_our_scan_runs, data)
+    theirs, ours = (_scan_accuracy(each, data["target_T_source"]) for each in runs)
+    yield Row("two scans", "pycolmap", notes=theirs)
+    yield race.row("two scans", f"{THREADS} threads", "pycolmap", notes=ours)
+    yield race.row("two scans", "one thread", "pycolmap", ours=one_thread)
+
+
+def synthetic_absolute_pose(batch: int, matches: int) -> Callable[[], Tensor]:
+    """Make problems in which one match in five is right. The step returns their ``success``."""
+    points, truth = uniform(batch, matches, 3), poses(batch)
     truth[:, 2, 3] += 4
     seen = points @ truth[:, :3, :3].mT + truth[:, None, :3, 3]
-    pixels = 600 * seen[..., :2] / seen[..., 2:] + uniform(batch, count, 2)
-    pixels[:, count // 5 :] = pixels[:, count // 5 :].roll(1, 1)
-    data = {"points": points.numpy(), "pixels": pixels.numpy(), "K": np.diag([600.0, 600, 1])}
-    run = _ours(library, data, THREADS, True, 0)
-    return (
-        run.seconds,
-        run.success.mean(),
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-    )
+    pixels = 600 * seen[..., :2] / seen[..., 2:] + uniform(batch, matches, 2)
+    pixels[:, matches // 5 :] = pixels[:, matches // 5 :].roll(1, 1)
+    data = {"points": points.cpu().numpy(), "pixels": pixels.cpu().numpy()}
+    call = _our_call(data | {"K": np.diag([600, 600, 1])})
+    return lambda: call().success
 
 
-def growth_table(batch: int = 64, count: int = 1000) -> str:
-    """Each size has a process of its own, which first solves two problems to load the kernels."""
-    sizes = {x: Worker(OURS) for x in ((batch, count), (batch, 10 * count), (10 * batch, count))}
-    before = [worker(_made_up, 2, count)[2] for worker in sizes.values()]
-    runs = [[worker(_made_up, *size) for size, worker in sizes.items()] for _ in range(_ROUNDS + 1)]
-    medians = np.median(runs[1:], axis=0)
-    rows = [
-        [
-            "{:,} × {:,}".format(*size),
-            *(f"{seconds:.2f}", f"{seconds / medians[0, 0]:.1f}×"),
-            *(f"{peak - start:,.0f}", f"{success:.0%}"),
-        ]
-        for size, (seconds, success, peak), start in zip(sizes, medians, before, strict=True)
-    ]
-    heading = ["problems × matches", "seconds", "growth", "MiB added at the peak", "`success`"]
-    return markdown(heading, rows)
-
-
-def ransac_tables(workers: Workers) -> list[str]:
-    tables = [poses_table(workers, kind) for kind in _KINDS]
-    return [*tables, scans_table(workers(OURS)), growth_table()]
+_BATCHED = ("batched", "batched, one thread")
+TABLES = [
+    _pose_table(
+        "absolute", _absolute_accuracy, (*_BATCHED, "one at a time", "one at a time, one thread")
+    ),
+    _pose_table("relative", _relative_accuracy, _BATCHED),
+    Table("scans", _scan_rows, (_SCANS,)),
+]

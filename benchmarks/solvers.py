@@ -1,11 +1,6 @@
 """PnP, pose graphs and bundle adjustment beside OpenCV, GTSAM and Theseus."""
 
-import resource
-import subprocess
-import sys
-import tempfile
-import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .libraries import DATA, OURS
-from .steps import Pass, Step, poses, uniform
-from .tables import markdown
-from .worker import Worker
+from .libraries import DATA, OURS, is_installed
+from .races import Bench, Step, step_rows
+from .steps import Pass, poses, uniform
+from .tables import Row, Table
 
 _FOCAL_LENGTH = 600.0
 _BUNDLE_COST = 13_380
@@ -81,23 +76,19 @@ def _theseus_pnp(points: Tensor, pixels: Tensor, initial: Tensor) -> Any:
     return lambda: layer.forward({"pose": start, "pixels": pixels}, options)[0]["pose"]
 
 
-def _save_graph(path: str, folder: str) -> None:
-    """In a process of its own, since Theseus cannot import us."""
+def _chordal_graph(path: Path) -> list[Tensor]:
+    """Read a graph for all the entrants, since Theseus cannot import us."""
     from torchlie.optim import optimize_pose_graph, read_g2o
 
     graph = read_g2o(path)
     start = optimize_pose_graph(graph, max_iterations=0).poses
-    torch.save([start, graph.edges, graph.measurements, graph.information], Path(folder, "graph"))
+    return [start, graph.edges, graph.measurements, graph.information]
 
 
-def pose_graph(library: str, path: Path) -> Pass:
-    """From the chordal start. Reading the file and building a rival's objects are not timed."""
-    with tempfile.TemporaryDirectory() as folder:
-        code = f"import sys, {__name__} as module; module._save_graph(*sys.argv[1:])"
-        subprocess.run([sys.executable, "-c", code, path, folder], check=True)
-        graph = torch.load(Path(folder, "graph"))
+def pose_graph(library: str, graph: list[Tensor]) -> Pass:
+    """Building a rival's objects is not timed."""
     if library != OURS:
-        return (_gtsam_graph if library == "GTSAM" else _theseus_graph)(*(x.cpu() for x in graph))
+        return (_gtsam_graph if library == "GTSAM" else _theseus_graph)(*graph)
     from torchlie.optim import PoseGraph, optimize_pose_graph
     from torchlie.optim.structure import structure_of
 
@@ -191,52 +182,46 @@ def bundle(library: str, path: Path) -> Pass:
     return step
 
 
-def _path_with_loops(library: str, count: int) -> tuple[float, float]:
-    """Seconds and MiB for a noisy path in space, with a loop from every fifth pose."""
-    from torchlie import SE3
-    from torchlie.optim import PoseGraph, optimize_pose_graph
-
-    def graph(count: int) -> PoseGraph:
-        steps, truth = torch.arange(count), SE3.random(count, dtype=torch.float64)
-        truth[:, :3, 3] = torch.randn(count, 3).cumsum(0)
-        a, b = torch.cat([steps[:-1], steps[:-10:5]]), torch.cat([steps[1:], steps[10::5]])
-        measured = SE3.plus(SE3.between(truth[a], truth[b]), 0.01 * torch.randn(len(a), 6))
-        return PoseGraph(truth, torch.stack([a, b], 1), measured, 1e4 * torch.eye(6).double())
-
-    torch.manual_seed(0)
-    optimize_pose_graph(graph(200))
-    before, large = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, graph(count)
-    start = time.perf_counter()
-    assert optimize_pose_graph(large).converged
-    seconds = time.perf_counter() - start
-    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+_GRAPHS = tuple(
+    DATA / f"graphs/{name}.g2o" for name in ("intel", "manhattan", "parking-garage", "sphere2500")
+)
+_LADYBUG = DATA / "bundle/problem-49-7776-pre.txt"
 
 
-def scaling_table() -> str:
-    rows = []
-    for count in (10_000, 100_000):
-        seconds, memory = Worker(OURS)(_path_with_loops, count)
-        rows.append([f"{count:,}", f"{seconds:.2f}", f"{memory:,.0f}"])
-    return markdown(["poses on a path with loops", "seconds", "MiB at the peak"], rows)
+def _graph_rows(bench: Bench) -> Iterator[Row]:
+    rivals = [*filter(is_installed, ("GTSAM", "Theseus"))]
+    for path in bench.cases(_GRAPHS):
+        race = bench.race(pose_graph, [OURS, *rivals], bench.worker(OURS)(_chordal_graph, path))
+        for rival in rivals:
+            headline = "pose graphs" * (rival == "GTSAM")
+            yield race.row("`optimize_pose_graph`", path.stem, rival, headline=headline)
 
 
-_GRAPHS = ("intel", "manhattan", "parking-garage", "sphere2500")
-_LADYBUG = (DATA / "bundle/problem-49-7776-pre.txt",)
-SOLVERS = [
-    Step("`solve_pnp`, 16 points", pnp, ("OpenCV",), (256, 4096)),
+def _ladybug_rows(bench: Bench) -> Iterator[Row]:
+    race = bench.race(bundle, [OURS, "GTSAM"], _LADYBUG, rounds=4)
+    yield race.row(
+        "a bundle through `solve`", "Ladybug", "GTSAM", headline="a bundle of 49 cameras"
+    )
+
+
+_PNP = [
     Step(
-        "the same from an initial pose",
+        "`solve_pnp` and its backward pass",
+        pnp,
+        ("OpenCV",),
+        (32, 256, 4096),
+        "PnP with its gradient, batches of 32 to 4,096",
+    ),
+    Step("`solve_pnp`, forward only", partial(pnp, has_backward=False), ("OpenCV",), (1,)),
+    Step(
+        "`solve_pnp` from an initial pose, and its backward pass",
         partial(pnp, has_initial=True),
         ("Theseus",),
         (256, 4096),
-        3,
     ),
-    Step(
-        "pose graph",
-        pose_graph,
-        ("GTSAM", "Theseus"),
-        tuple(DATA / f"graphs/{name}.g2o" for name in _GRAPHS),
-        3,
-    ),
-    Step("bundle adjustment", bundle, ("GTSAM",), _LADYBUG, 3),
+]
+TABLES = [
+    Table("pnp", partial(step_rows, _PNP)),
+    Table("graphs", _graph_rows, _GRAPHS),
+    Table("ladybug", _ladybug_rows, (_LADYBUG,)),
 ]

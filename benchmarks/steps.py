@@ -4,25 +4,18 @@ A step's function runs in the library's own process. It gives the forward and ba
 time, which returns tensors that all libraries must agree on.
 """
 
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 
 import torch
 from torch import Tensor
 
-from .libraries import OURS, RELEASED
+from .libraries import FUSED, OURS
+from .races import Bench, Step, step_rows
+from .tables import Row, Table
 
 Pass = Callable[[], Sequence[Tensor]]
-
-
-class Step(NamedTuple):
-    title: str
-    prepare: Callable[[str, Any], Pass]
-    rivals: tuple[str, ...]
-    cases: tuple[int | Path, ...]  # batch sizes, or files
-    rounds: int = 7
-    needs: Path | None = None  # a file for all cases
+_BATCHES, _FEATURES = (256, 16_384), 32
 
 
 def uniform(*shape: int) -> Tensor:
@@ -37,26 +30,59 @@ def poses(*batch: int, reach: float = 1.0) -> Tensor:
     return torch.stack(rows, -1).unflatten(-1, (4, 4)).double().matrix_exp().float()
 
 
-def pose_loss(library: str, batch: int) -> Pass:
+def _roma_loss(target: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    from roma import rotmat_geodesic_distance as angle
+
+    true_R, true_t = target[:, :3, :3].contiguous(), target[:, :3, 3].contiguous()
+    return lambda R, t: (angle(R, true_R) + (t - true_t).norm(dim=-1)).mean()
+
+
+def _our_loss(entrant: str, head: torch.nn.Module, target: Tensor) -> Callable[[Tensor], Tensor]:
+    from torchlie.nn import GeodesicLoss, HeadWithLoss
+
+    both = HeadWithLoss(head, criterion := GeodesicLoss())
+    return (lambda x: both(x, target)) if entrant == FUSED else lambda x: criterion(head(x), target)
+
+
+def twist_loss(entrant: str, batch: int) -> Pass:
     x, target = uniform(batch, 6).requires_grad_(), poses(batch)
-    if library == "RoMa":
-        import roma
+    if entrant == "RoMa":
+        from roma import rotvec_to_rotmat
 
-        rotation, translation = target[:, :3, :3].contiguous(), target[:, :3, 3].contiguous()
+        criterion = _roma_loss(target)
 
-        def loss() -> Tensor:
-            angle = roma.rotmat_geodesic_distance(roma.rotvec_to_rotmat(x[:, 3:]), rotation)
-            return (angle + (x[:, :3] - translation).norm(dim=-1)).mean()
+        def loss(x: Tensor) -> Tensor:
+            return criterion(rotvec_to_rotmat(x[:, 3:]), x[:, :3])
     else:
-        from torchlie.nn import GeodesicLoss, TwistToPose
+        from torchlie.nn import TwistToPose
 
-        to_pose, criterion = TwistToPose(), GeodesicLoss()
-
-        def loss() -> Tensor:
-            return criterion(to_pose(x), target)
+        loss = _our_loss(entrant, TwistToPose(), target)
 
     # RoMa's translation is the output itself and ours is J times it, so the losses differ.
-    return lambda: torch.autograd.grad(loss(), x)[:0]
+    return lambda: torch.autograd.grad(loss(x), x)[:0]
+
+
+def procrustes_loss(entrant: str, batch: int) -> Pass:
+    """Both sides begin with the same linear layer, and differentiate in its input and weights."""
+    x, target = uniform(batch, _FEATURES).requires_grad_(), poses(batch)
+    linear = torch.nn.Linear(_FEATURES, 12)
+    if entrant == "RoMa":
+        from roma import special_procrustes
+
+        criterion, identity = _roma_loss(target), torch.eye(3)
+
+        def loss(x: Tensor) -> Tensor:
+            t, offset = linear(x).split([3, 9], -1)
+            return criterion(special_procrustes(offset.unflatten(-1, (3, 3)) + identity), t)
+    else:
+        from torchlie.nn import PoseHead
+
+        head = PoseHead(_FEATURES, "9d")
+        head.linear = linear
+        loss = _our_loss(entrant, head, target)
+
+    leaves = [x, *linear.parameters()]
+    return lambda: torch.autograd.grad(loss(x), leaves)
 
 
 def alignment(library: str, batch: int) -> Pass:
@@ -99,67 +125,24 @@ def double_backward(library: str, batch: int) -> Pass:
     return step
 
 
-def per_sample_gradients(library: str, batch: int) -> Pass:
-    from torchlie import SE3
-
-    xi, weights = uniform(batch, 6), uniform(4, 4)
-    gradients = torch.func.vmap(torch.func.grad(lambda x: (weights * SE3.exp(x)).sum()))
-    return lambda: [gradients(xi)]
-
-
-def kalman_filter(library: str, steps: int) -> Pass:
-    from torchlie.filters import ExtendedKalmanFilter, RangeBearing, Unicycle
-
-    motion = Unicycle((0.2, 0.1), learnable=True)
-    sensor = RangeBearing(20 * uniform(15, 2), (0.3, 0.05), learnable=True)
-    ekf, controls, states = (
-        ExtendedKalmanFilter(motion, sensor),
-        0.5 + uniform(steps, 2),
-        [torch.zeros(3)],
-    )
-    for control in controls:
-        states.append(motion(states[-1], control, 0.1))
-    readings = sensor(torch.stack(states[1:])) + 0.05 * uniform(steps, 15, 2)
-
-    def step() -> Sequence[Tensor]:
-        likelihood = ekf(states[0], 0.1 * torch.eye(3), controls, readings, 0.1).log_likelihood
-        return torch.autograd.grad(likelihood / steps, [*ekf.parameters()])
-
-    return step
-
-
-def edge_jacobians(library: str, batch: int) -> Pass:
-    import torchlie
-    from torchlie import SE3
-
-    def edge(a: Tensor, b: Tensor, measured: Tensor) -> Tensor:
-        return SE3.minus(SE3.between(a, b), measured)
-
-    a, b = poses(2, batch)
-    measured = a.inverse() @ b @ poses(batch)
-    if library == OURS:
-        fused = torchlie.fuse(SE3, SE3, SE3)(edge)
-        return lambda: fused.jacobians(a, b, measured, argnums=(0, 1))[1]
-
-    def moved(in_a: Tensor, in_b: Tensor, a: Tensor, b: Tensor, measured: Tensor) -> Tensor:
-        return edge(SE3.plus(a, in_a), SE3.plus(b, in_b), measured)
-
-    jacobians, zero = torch.func.vmap(torch.func.jacrev(moved, (0, 1))), torch.zeros(batch, 6)
-    return lambda: jacobians(zero, zero, a, b, measured)
-
-
-STEPS = [
-    Step("`TwistToPose` and `GeodesicLoss`", pose_loss, ("RoMa",), (256, 16_384)),
-    Step("`align_points`, 16 points", alignment, ("RoMa",), (256, 16_384)),
-    Step("double backward of `SE3.exp`", double_backward, ("Kornia",), (256, 16_384)),
-    Step("`vmap(grad)` of `SE3.exp`", per_sample_gradients, (RELEASED,), (16_384,)),
-    Step(
-        "one robot's EKF, 15 landmarks; the batch is its steps", kalman_filter, (RELEASED,), (300,)
-    ),
-    Step(
-        "Jacobians of a pose-graph edge; there by `vmap(jacrev)`",
-        edge_jacobians,
-        (RELEASED,),
-        (16_384,),
-    ),
+_HEADS = {"`TwistToPose`": twist_loss, "a 9D `PoseHead`": procrustes_loss}
+_FORMS = {
+    OURS: ("", "a pose head and its geodesic loss"),
+    FUSED: (", in `HeadWithLoss`", "the same in one kernel, with `HeadWithLoss`"),
+}
+_STEPS = [
+    Step("`align_points`, 16 points", alignment, ("RoMa",), _BATCHES, "aligning point sets"),
+    Step("double backward of `SE3.exp`", double_backward, ("Kornia",), _BATCHES),
 ]
+
+
+def _rows(bench: Bench) -> Iterator[Row]:
+    for (head, make_step), batch in product(_HEADS.items(), bench.cases(_BATCHES)):
+        race = bench.race(make_step, [*_FORMS, "RoMa"], batch, rounds=9)
+        for ours, (suffix, headline) in _FORMS.items():
+            title = f"{head} and `GeodesicLoss`{suffix}"
+            yield race.row(title, f"{batch:,}", "RoMa", ours=ours, headline=headline)
+    yield from step_rows(_STEPS, bench)
+
+
+TABLES = [Table("steps", _rows)]
