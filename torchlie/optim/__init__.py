@@ -1,4 +1,4 @@
-"""Nonlinear least squares as a differentiable layer: any problem, PnP and pose graphs.
+"""Nonlinear least squares as a differentiable layer: any problem, PnP, pose graphs and bundles.
 
 To read the code, start at ``solve`` in solving.py. It binds the user's terms (terms.py) into a
 ``Problem``, iterates in levenberg.py (or small.py, for a few unknowns), and attaches the backward
@@ -8,6 +8,7 @@ pass of implicit.py.
 from typing import TYPE_CHECKING
 
 from .._utils.old_names import forwarding_getattr
+from .bundle import BundleSolution, bundle_adjust
 from .losses import Cauchy, Huber
 from .pnp import PnPSolution, solve_pnp
 from .pose_graph import PoseGraph, PoseGraphSolution, optimize_pose_graph
@@ -23,6 +24,7 @@ else:
     __getattr__ = forwarding_getattr(__name__)
 
 __all__ = [
+    "BundleSolution",
     "Cauchy",
     "Huber",
     "PnPSolution",
@@ -32,6 +34,7 @@ __all__ = [
     "Solution",
     "Term",
     "Variable",
+    "bundle_adjust",
     "optimize_pose_graph",
     "read_g2o",
     "solve",

@@ -23,6 +23,8 @@ from .step_control import Tolerances
 from .structure import SelectionKey, VariableKey, structure_of
 from .terms import Selection, Term, Variable
 
+DEFAULT_TOLERANCE = 1e-9  # Float64 inputs have a smaller one.
+
 
 @eager
 def solve(
@@ -71,9 +73,14 @@ def solve(
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise TypeError("solve takes a list of one Term or more")
     check_max_iterations(max_iterations)
+    check_tolerance(tolerance)
+    return _solve_terms(terms, max_iterations, tolerance, progress)
+
+
+def check_tolerance(tolerance: float | None) -> None:
+    """Raise unless it is None or a fraction of the cost."""
     if tolerance is not None and not 0 <= tolerance < math.inf:
         raise ValueError(f"tolerance must be finite and not negative, got {tolerance}")
-    return _solve_terms(terms, max_iterations, tolerance, progress)
 
 
 def check_max_iterations(max_iterations: int) -> None:
@@ -148,7 +155,7 @@ def solve_problem(
 
 def _tolerances(tolerance: float | None, precision: torch.dtype, is_robust: bool) -> Tolerances:
     if tolerance is not None or precision != torch.float64:
-        return Tolerances(*[1e-9 if tolerance is None else tolerance] * 2)
+        return Tolerances(*[DEFAULT_TOLERANCE if tolerance is None else tolerance] * 2)
     # Under a robust loss a step promises only a part of what is left to gain.
     return Tolerances(converged=1e-10, stop=1e-24 if is_robust else 1e-20)
 

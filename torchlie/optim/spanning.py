@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 
@@ -33,6 +35,21 @@ def spanning_forest(count: int, edges: Tensor, preferred: Iterable[int] = ()) ->
                     forest.parents[other], forest.edges[other] = vertex, edge
                     reached.append(other)
     return forest
+
+
+def connected_components(count: int, edges: Tensor) -> Tensor:
+    """Label each vertex (count,) with the lowest one that the edges (M, 2) connect it to.
+
+    Trees are hooked together and flattened, all at once (Shiloach and Vishkin 1982).
+    """
+    labels, (a, b) = np.arange(count), edges.T.cpu().numpy()
+    while (is_open := a != b).any():
+        a, b = a[is_open], b[is_open]
+        np.minimum.at(labels, np.maximum(a, b), np.minimum(a, b))
+        while not np.array_equal(above := labels[labels], labels):
+            labels = above
+        a, b = labels[a], labels[b]
+    return torch.from_numpy(labels).to(edges.device)
 
 
 def minimum_spanning_edges(count: int, edges: Tensor, lengths: Tensor) -> list[int]:
