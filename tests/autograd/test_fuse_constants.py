@@ -11,6 +11,9 @@ from torch.testing import assert_close
 from torchlie import SO3, FuseError, fuse
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit")
+with_torchscript = pytest.mark.skipif(
+    not hasattr(torch.jit, "script"), reason="this torch has no jit.script"
+)
 ORDER, KEEP = torch.tensor([2, 0, 1]), torch.tensor([True, False, True])
 
 
@@ -156,17 +159,19 @@ class Helper(torch.nn.Module):
         return homogeneous(conjugate(v))
 
 
+@with_torchscript
 @pytest.mark.parametrize("warm_ups", [0, 1, 4])
 @pytest.mark.parametrize(
-    "plain, compile_",
+    "plain, method",
     [
-        *((plain, torch.jit.script) for plain in (conjugate, homogeneous, selecting, Helper())),
-        (conjugate, lambda f: torch.jit.trace(f, torch.ones(3))),
+        *((plain, "script") for plain in (conjugate, homogeneous, selecting, Helper())),
+        (conjugate, "trace"),
     ],
 )
-def test_torchscript_helpers(plain, compile_, warm_ups):
+def test_torchscript_helpers(plain, method, warm_ups):
     torch.jit._state._jit_caching_layer.clear()  # Otherwise the cases would share an executor.
-    helper, x = compile_(plain), torch.tensor([0.5, -1, 2])
+    helper = torch.jit.trace(plain, torch.ones(3)) if method == "trace" else torch.jit.script(plain)
+    x = torch.tensor([0.5, -1, 2])
     for _ in range(warm_ups):
         helper(x.clone().requires_grad_(warm_ups > 1))
     assert_as_plain(fuse(3)(lambda v: helper(v)))
@@ -198,6 +203,7 @@ def branching_on_a_count(v):
     return v if len(v[v > 0]) > 1 else -v
 
 
+@with_torchscript
 @pytest.mark.parametrize(
     "plain", [listing, listing_assigned, branching, counting, branching_on_a_count]
 )
@@ -208,6 +214,7 @@ def test_a_refused_torchscript_helper_is_unharmed(plain):
     assert_close(helper(x), plain(x))
 
 
+@with_torchscript
 def test_the_weights_of_a_script_module_are_refused():
     layer = torch.jit.script(torch.nn.Linear(3, 3).requires_grad_(False))
     with pytest.raises(FuseError, match="from outside"):
