@@ -48,12 +48,17 @@ def parse(text: io.TextIOWrapper) -> Any:
         raise ValueError("its JSON is nested too deeply") from None
 
 
-def read_json(text: io.TextIOWrapper, skip_invalid: bool) -> Trajectory:
-    """Parse a transforms.json into ``world_T_camera`` poses with OpenCV's axes."""
-    content = parse(text)
+def frames_of(content: Any) -> list[Any]:
+    """Return the frames of a parsed transforms.json."""
     frames = content.get("frames") if isinstance(content, dict) else None
     if not isinstance(frames, list) or not frames:
         raise ValueError('it is not a transforms.json: it has no list of "frames"')
+    return frames
+
+
+def read_json(text: io.TextIOWrapper, skip_invalid: bool) -> Trajectory:
+    """Parse a transforms.json into ``world_T_camera`` poses with OpenCV's axes."""
+    frames = frames_of(parse(text))
 
     def row_error(row: int, cause: str) -> ValueError:
         return ValueError(f"frames[{row}]: {cause}")

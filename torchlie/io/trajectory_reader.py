@@ -9,15 +9,15 @@ from pathlib import Path
 from .._utils.files import as_text, naming, read_bytes
 from ..trajectory.trajectory import Trajectory
 from . import nerf
-from .colmap import images as colmap
-from .colmap.model_folder import images_used, reconcile_with_frames
+from .colmap import images
+from .colmap import poses as colmap
+from .colmap.model_folder import images_files
 from .file_warnings import collect_warnings
 from .tables.conversion import read_rows
 from .tables.layout import Format, Roles, check_format, parse_columns
 from .tables.table import Table
 from .tables.timestamps import DIGITS, TimeUnit
 
-_MODEL_FOLDERS = (".", "*", "sparse/*", "colmap/sparse/*")
 _COLMAP_FRAMES_HEADER = rb"FRAME_ID\W+RIG_ID\W+RIG_FROM_WORLD"
 
 
@@ -84,8 +84,8 @@ def read(
             path = str(file_in(Path(path), format))
     with naming(path), collect_warnings() as messages:
         found = _parse(read_bytes(path, max_bytes), format, roles, time_unit, skip_invalid)
-        if isinstance(found, colmap.Images):
-            found = reconcile_with_frames(*found, Path(path), max_bytes, prefer_frames=is_folder)
+        if isinstance(found, colmap.Poses):
+            found = colmap.reconcile(*found, Path(path), max_bytes, prefer_frames=is_folder)
     for text in messages:
         warnings.warn(f"{path}{',' if text.startswith('line') else ':'} {text}", stacklevel=2)
     return found
@@ -93,13 +93,13 @@ def read(
 
 def _parse(
     data: bytes, format: str | None, columns: Roles | None, time_unit: str | None, skip: bool
-) -> Trajectory | colmap.Images:
+) -> Trajectory | colmap.Poses:
     """Recognise the format by the content, check that the options agree with it, and parse it."""
-    is_binary = colmap.is_binary(data)
+    is_binary = images.is_binary(data)
     if not is_binary and nerf.is_json(as_text(data)):
         found = "nerf"
     # With ``columns``, an images.txt is read as any other table is.
-    elif is_binary or (columns is None and colmap.is_text(as_text(data))):
+    elif is_binary or (columns is None and images.is_text(as_text(data))):
         found = "colmap"
     else:
         found = None
@@ -121,14 +121,7 @@ def _parse(
 
 def file_in(folder: Path, format: str | None) -> Path:
     """Find a folder's one file of poses. As in COLMAP, a complete model wins, then a binary one."""
-    models: dict[Path, Path] = {}
-    for place in _MODEL_FOLDERS if format != "nerf" else ():
-        for name in ("images.bin", "images.txt", "images.bin.gz", "images.txt.gz"):
-            for file in sorted(folder.glob(f"{place}/{name}".removeprefix("./"))):
-                models.setdefault(file.parent, images_used(file.parent) or file)
-        if folder in models:
-            break
-    found = [*models.values()]
+    found = [] if format == "nerf" else images_files(folder)
     if format != "colmap":
         whole = [*folder.glob("transforms.json"), *folder.glob("transforms.json.gz")]
         found += whole[:1] or sorted(folder.glob("transforms_*.json"))

@@ -10,7 +10,7 @@ from .._utils.files import write_atomically
 from ..groups import SE3
 from ..trajectory.trajectory import Trajectory, check_trajectory
 from . import nerf
-from .colmap import images as colmap
+from .colmap import poses as colmap
 from .colmap.model_folder import check_takes_effect
 from .tables.layout import Format, check_format
 from .tables.timestamps import as_seconds

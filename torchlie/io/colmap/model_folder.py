@@ -1,52 +1,75 @@
-"""The other files in a COLMAP model's folder, which can override its images file."""
+"""The folder of a COLMAP model: which of its files count, and replacing them all at once."""
 
 import re
+import shutil
+import tempfile
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
-import torch
-
-from ...trajectory.trajectory import Trajectory
-from ..file_warnings import warn
-from . import rigs
+from ..._utils.files import write_atomically
 
 _MODEL = ("cameras", "images", "points3D")
+# Without its points3D, COLMAP opens no model. So that file is the first to go and the last to come.
+STEMS = ("points3D", "images", "cameras", "frames", "rigs")
+_PLACES = (".", "*", "sparse/*", "colmap/sparse/*")
 _NEW_FOLDER = "Write images.txt into a new folder, with a cameras.txt and an empty points3D.txt"
 
 
-def reconcile_with_frames(
-    images: Trajectory, ids: list[int], path: Path, max_bytes: int, *, prefer_frames: bool
-) -> Trajectory:
-    """Compare the poses read from ``path`` with those that COLMAP uses, and note any difference.
+def images_files(folder: Path) -> list[Path]:
+    """Find the images file of the folder's own model, or else of each model below it."""
+    models: dict[Path, Path] = {}
+    for place in _PLACES:
+        for name in ("images.bin", "images.txt", "images.bin.gz", "images.txt.gz"):
+            for file in sorted(folder.glob(f"{place}/{name}".removeprefix("./"))):
+                models.setdefault(file.parent, images_used(file.parent) or file)
+        if folder in models:
+            break
+    return [*models.values()]
 
-    The result has the latter if ``prefer_frames``. ``ids`` are the images' ids, in order.
+
+def files_beside(path: Path) -> dict[str, Path] | None:
+    """Name all of a model's files in the form of one of them, by stem. Other files give None."""
+    if not (form := re.fullmatch(rf"(?:{'|'.join(STEMS)})(\.(txt|bin)(\.gz)?)", path.name)):
+        return None
+    return {stem: path.with_name(stem + form[1]) for stem in STEMS}
+
+
+def replace_model(folder: Path, contents: dict[str, Iterable[bytes]]) -> None:
+    """Replace a folder's model, in both forms, by files with these names and contents.
+
+    The new files are complete before an old one moves, and an error puts the old ones back. At no
+    moment do old and new files make up a model together, even if the process is killed.
     """
-    if not (form := re.fullmatch(r"images(\.(txt|bin)(\.gz)?)", path.name)):
-        return images
-    rig_file, frame_file = (path.with_name(stem + form[1]) for stem in ("rigs", "frames"))
-    if not (rig_file.is_file() and frame_file.is_file()):
-        return images
+    names = [stem + suffix for stem in STEMS for suffix in (".txt", ".bin")]
+    old = [name for name in names if (folder / name).is_symlink() or (folder / name).exists()]
+    if folders := [name for name in old if (folder / name).is_dir()]:
+        raise FileExistsError(f"cannot write {folder}: its {folders[0]} is a folder")
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    staging = Path(tempfile.mkdtemp(".partial", ".", folder))
+    moves = [(folder / name, staging / f"old-{name}") for name in old]
+    moves += [(staging / name, folder / name) for name in reversed(names) if name in contents]
+    started = []
     try:
-        by_id = rigs.read_poses(rig_file, frame_file, max_bytes)
-        if not by_id:  # COLMAP takes this for a model from before rigs.
-            return images
-        if missing := [image for image in ids if image not in by_id]:
-            raise ValueError(f"{frame_file} has no frame for the image of id {missing[0]}")
-    except ValueError as error:
-        warn(f"its own poses are used, since those that COLMAP would use cannot be read: {error}")
-        return images
-    poses = torch.stack([by_id[image] for image in ids])
-    # The tolerance allows for text that was rounded to six digits.
-    scales = torch.ones_like(poses[0])
-    scales[:3, 3] += poses[:, :3, 3].abs().max()
-    if not (count := int(((poses - images.poses).abs() > 1e-5 * scales).flatten(1).any(1).sum())):
-        return images
-    difference = f"{count} of its {len(ids)} poses differ from those in {frame_file.name}"
-    if not prefer_frames:
-        warn(f"{difference}, which are the ones that COLMAP uses; to read those, name the folder")
-        return images
-    warn(f"{difference}, which are used, as by COLMAP; to read its own, name this file")
-    return Trajectory(poses, names=images.names)
+        for name, chunks in contents.items():
+            with write_atomically(staging / name) as file:
+                file.writelines(chunks)
+            if (folder / name).exists():
+                shutil.copymode(folder / name, staging / name)
+        for source, target in moves:
+            started.append((source, target))
+            source.replace(target)
+    except BaseException:
+        for source, target in reversed(started):
+            if target.is_symlink() or target.exists():
+                target.replace(source)
+        # If putting back fails too, this is not reached, and the old files stay in ``staging``.
+        shutil.rmtree(staging)
+        if is_new:
+            folder.rmdir()
+        raise
+    shutil.rmtree(staging)
 
 
 def check_takes_effect(path: Path) -> None:
