@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: train test lint docs pictures bench theseus accuracy cubins
+.PHONY: train test lint docs pictures bench theseus accuracy cubins aarch64
 
 train: .venv/.train
 	$(BIN)/torchlie-train fit $(ARGS)
@@ -39,6 +39,14 @@ accuracy: .venv/.peers
 
 cubins: .venv/.dev
 	$(BIN)/python -m tests.backends.cubins --all
+
+# Runs the kernels of ARM machines in an emulator, whose Debian packages it names if they are absent.
+aarch64: .venv/.dev
+	version=$$($(BIN)/python -c "import llvmlite; print(llvmlite.__version__)"); \
+	test -d .venv/aarch64-llvmlite-$$version || $(INSTALL) --no-deps --only-binary :all: \
+		--platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 \
+		--target .venv/aarch64-llvmlite-$$version llvmlite==$$version
+	$(BIN)/python -m pytest tests/backends/aarch64/check.py $(ARGS)
 
 # torch comes first and alone, so that no other package chooses its build.
 .venv/.torch: constraints.txt
