@@ -35,7 +35,7 @@ class Everything(torch.nn.Module):
         self.update = nn.PoseUpdate("left", group=group)
         self.poses = nn.LearnablePoses(group.random(3), frozen=[0], group=group)
         self.nll = nn.GaussianPoseNLLLoss(group=group)
-        self.with_loss = nn.HeadWithLoss(self.heads[-1], nn.GeodesicLoss(2, group=group))
+        self.with_loss = nn.HeadWithLoss(nn.PoseHead(8, group=group), nn.ChordalLoss(group=group))
         self.losses = torch.nn.ModuleList(
             [
                 nn.GeodesicLoss(group=group),
