@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._utils.files import LineError
+from ..cameras import convert_axes
 from ..trajectory.trajectory import Trajectory
 from .pose_rows import from_matrices, usable_rows
 
-_FLIP_YZ = np.array([1.0, -1.0, -1.0, 1.0])  # Scaling columns converts OpenGL to OpenCV and back.
 # Strings are matched so that a // in a path stays. Matching unclosed ones keeps the time linear.
 _STRING = r'("[^"\\\n]*(?:\\.[^"\\\n]*)*"?)'
 _STRING_OR_COMMENT = re.compile(_STRING + r"|//[^\n]*|/\*.*?(?:\*/|\Z)", re.S)
@@ -70,7 +70,8 @@ def read_json(text: io.TextIOWrapper, skip_invalid: bool) -> Trajectory:
     kept = usable_rows(
         values.reshape(-1, 16), slice(12), skip_invalid, row_error, ["an entry"] * 16
     )
-    poses = from_matrices(values[kept] * _FLIP_YZ, lambda row, cause: row_error(kept[row], cause))
+    poses = from_matrices(values[kept], lambda row, cause: row_error(kept[row], cause))
+    poses = convert_axes(poses, "opengl", "opencv")
     names = [frames[row].get("file_path") for row in kept]
     return Trajectory(poses, names=names if all(isinstance(n, str) for n in names) else None)
 
@@ -90,7 +91,7 @@ def _matrix(frame: Any) -> np.ndarray | None:
 
 def encode(trajectory: Trajectory, names: list[str]) -> Iterator[bytes]:
     """Yield the bytes of a transforms.json with one frame on each line and no intrinsics."""
-    matrices = trajectory.poses.detach().cpu().numpy() * _FLIP_YZ + 0.0  # This avoids -0.0.
+    matrices = convert_axes(trajectory.poses.detach().cpu(), "opencv", "opengl").numpy()
     for row, (name, matrix) in enumerate(zip(names, matrices, strict=True)):
         frame = json.dumps({"file_path": name, "transform_matrix": matrix.tolist()})
         yield (",\n  " if row else '{"frames": [\n  ').encode() + frame.encode()
