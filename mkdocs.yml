@@ -19,6 +19,7 @@ nav:
       - Layers: layers.md
       - Solvers: solvers.md
       - RANSAC: ransac.md
+      - Reconstructions: reconstructions.md
       - Distributions: distributions.md
       - Kinematics, splines and IMU: motion.md
       - Kalman filters: filters.md
