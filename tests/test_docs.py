@@ -248,6 +248,28 @@ def test_a_network_learns_to_distrust_wrong_matches(example):
 
 
 @pytest.mark.exhaustive
+def test_photographs_are_localised_from_memory_and_from_a_colmap_model(example, tmp_path):
+    variables, _ = example("localize.py")
+    assert variables["angles"].max() < 0.1
+    assert variables["offsets"].max() < 0.01
+    assert (tmp_path / "localize.png").exists()
+
+    images, lenses, poses, _ = zip(*variables["made_up"](12), strict=True)
+    names, none = [f"view {row}.png" for row in range(12)], torch.zeros(0, 3)
+    (tmp_path / "images").mkdir()
+    for name, image in zip(names, images, strict=True):
+        variables["cv2"].imwrite(str(tmp_path / "images" / name), image)
+    # The model is that of images twice as large, as where a capture ships smaller copies.
+    K = torch.from_numpy(lenses[0].K) * torch.tensor([[2], [2], [1]])
+    fields = SE3.inverse(torch.stack(poses)), none, none[:, :2].long(), none[:, :2], K
+    scene = torchlie.io.Reconstruction(*fields, names=names, image_sizes=torch.tensor([640, 480]))
+    torchlie.io.write_colmap(tmp_path / "sparse/0", scene)
+    (tmp_path / "test.txt").write_text("view 4.png\nimages/view 7\n")
+    variables, _ = example("localize.py", ".", "test.txt")
+    assert (variables["angles"] < 0.2).tolist() == [True, True]
+
+
+@pytest.mark.exhaustive
 def test_inverse_kinematics_reaches_its_targets(example):
     variables, _ = example("inverse_kinematics.py")
     assert (variables["errors"] < 1e-4).float().mean() > 0.9
