@@ -12,6 +12,7 @@ import torch
 
 from torchlie import SE3
 from torchlie.io import Reconstruction, read_colmap, write_colmap
+from torchlie.optim import bundle_adjust
 
 from ..helpers import real_file
 
@@ -160,6 +161,16 @@ def test_a_rig_stays_while_it_is_rigid_and_its_poses_always_count(scene, binary,
     torch.testing.assert_close(read_colmap(out).camera_T_world, shaken.camera_T_world)
 
 
+@pytest.mark.exhaustive
+def test_pycolmap_sees_the_cost_of_a_rigs_bundle_adjustment(scene, tmp_path):
+    result = bundle_adjust(scene)
+    with pytest.warns(UserWarning, match=r"ids \[2, 4\] no longer move rigidly"):
+        write_colmap(tmp_path / "in", result.reconstruction)
+    cost = sum(error**2 for error in colmap_errors(tmp_path / "in").values()) / 2
+    assert cost == pytest.approx(result.cost.item(), rel=1e-9)
+    assert cost < scene.reprojection_errors().square().sum() / 2
+
+
 def test_frames_win_over_the_images_file(tmp_path):
     model = synthetic()
     stale = (save(model, tmp_path) / "images.bin").read_bytes()
@@ -202,7 +213,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("removed", [0, 3])
+@pytest.mark.parametrize("removed", [pytest.param(0, marks=pytest.mark.exhaustive), 3])
 def test_extras_follow_rows_that_are_filtered_and_reordered(scene, removed, change, tmp_path):
     images, points = (torch.randperm(len(x))[removed:] for x in (scene.names, scene.points))
     changed = CHANGES[change](select(scene, images, points))
@@ -314,6 +325,7 @@ def test_what_cannot_be_written_is_refused_and_changes_nothing(changes, message,
     assert contents(tmp_path) == before
 
 
+@pytest.mark.exhaustive
 def test_no_model_is_ever_half_replaced(scene, tmp_path, monkeypatch):
     folder, rename = save(synthetic(rigs=1), tmp_path / "out"), os.replace
     before = contents(save(synthetic(rigs=1), folder, binary=False))

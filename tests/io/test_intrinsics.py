@@ -71,8 +71,9 @@ def test_fisheyes(lens, tmp_path):
         ({"latlong": True}, "latlong is not supported"),
         ({"k4": 0.1}, 'OPENCV with a nonzero "k4"'),
         ({"is_fisheye": True, "p1": 0.1}, 'fisheye with a nonzero "p1"'),
+        ({"fl_x": None}, '"fl_x" must be a finite number'),
         ({"cx": "centre"}, '"cx" must be a finite number'),
-        ({"fl_x": None, "camera_angle_x": 60}, "field of view in radians"),
+        ({"fl_x": 0, "camera_angle_x": 60}, "field of view in radians"),
     ],
 )
 def test_what_cannot_be_expressed_is_refused(settings, message, tmp_path):

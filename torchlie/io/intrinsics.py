@@ -60,7 +60,8 @@ def read_intrinsics(pose_file: Path, image_size: ImageSize) -> dict[str, Intrins
         return _from_colmap(files, image_size)
     with naming(pose_file):
         data = records.load(pose_file)
-        if images.is_binary(data) or not nerf.is_json(as_text(data)):
+        is_named_json = ".json" in pose_file.name.lower()
+        if not is_named_json and (images.is_binary(data) or not nerf.is_json(as_text(data))):
             return {}
         return _from_transforms(nerf.parse(as_text(data)), image_size)
 
@@ -101,8 +102,8 @@ def _from_transforms(content: Any, image_size: ImageSize) -> dict[str, Intrinsic
 
 
 def _settings(entries: dict[str, Any]) -> dict[str, Any]:
-    """Drop the nulls, and give names to the coefficients in a list."""
-    settings = {key: value for key, value in entries.items() if value is not None}
+    """Give names to the coefficients in a list."""
+    settings = dict(entries)
     if isinstance(listed := settings.get("distortion_params"), list) and len(listed) == 6:
         del settings["distortion_params"]
         settings |= zip(_DISTORTION_PARAMS, listed, strict=True)
@@ -161,7 +162,7 @@ def _lens(settings: dict[str, Any]) -> tuple[Model, np.ndarray]:
     for key in _OTHER_LENSES:
         if settings.get(key, False) is not False:
             raise ValueError(f"the camera model {key.removesuffix('_p0')} is not supported")
-    name = str(settings.get("camera_model", "OPENCV")).upper()
+    name = str(settings.get("camera_model") or "OPENCV").strip().upper()
     is_fisheye = camera_model(name).projection == "fisheye" or bool(settings.get("is_fisheye"))
     if "distortion_params" in settings:
         raise ValueError(f'"distortion_params" must be a list of {" ".join(_DISTORTION_PARAMS)}')

@@ -204,7 +204,8 @@ def _elect(
         order = order[2 * votes[order] > voters[rows[order]]]
     rows, old_rows = rows[order], old_rows[order]
     while len(rows):  # Each round settles the pairs that are the best for both their sides.
-        best = np.intersect1d(*(np.unique(x, return_index=True)[1] for x in (rows, old_rows)))
+        first, old_first = (np.unique(x, return_index=True)[1] for x in (rows, old_rows))
+        best = np.intersect1d(first, old_first)
         origins[rows[best]] = old_rows[best]
         is_open = (origins[rows] == NEW) & ~np.isin(old_rows, old_rows[best])
         rows, old_rows = rows[is_open], old_rows[is_open]

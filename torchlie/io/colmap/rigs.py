@@ -125,7 +125,7 @@ def _read_frames(file: records.Records, rigs: dict[int, Rig]) -> dict[int, Frame
     for _ in file:
         number, rig = file.take("II")
         frame = Frame(rig, _take_pose(file), [])
-        frame.data.extend((_take_sensor(file), *file.take("Q")) for _ in range(*file.take("I")))
+        frame.data.extend((_take_sensor(file), file.take("Q")[0]) for _ in range(*file.take("I")))
         if number in frames:
             raise file.error(f"frame {number} is listed twice")
         if rig not in rigs:
