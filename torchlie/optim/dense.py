@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..fusion import fuse
+from .runs import run_starts
 
 # It takes right-hand sides (P, n, k) to solutions, which are NaN where the factorisation failed.
 Solver = Callable[[Tensor], Tensor]
@@ -22,10 +23,13 @@ class System(Protocol):
 
     size: int
 
-    def places(self, rows: np.ndarray, columns: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """Return where the entries (M, ...) with ``rows >= columns`` are among the values.
+    def places(
+        self, rows: np.ndarray, columns: np.ndarray, i: np.ndarray, j: np.ndarray
+    ) -> np.ndarray:
+        """Return where entry (i, j) of each of M blocks is among the values, (..., M).
 
-        Each of the M sets of entries lies in the block of one pair of ``nodes`` (2, M).
+        The blocks lie between the nodes ``rows >= columns``, both (M,). The entries broadcast
+        against those, and have ``i >= j`` in a block on the diagonal.
         """
 
     def factorise(self, values: Tensor, diagonal: Tensor) -> Solver:
@@ -65,12 +69,16 @@ def symmetric(triangle: Tensor, n: int) -> Tensor:
 class Dense:
     """The ``System`` that stores all n × n entries, row by row."""
 
-    def __init__(self, n: int) -> None:
-        self.n, self.size = n, n * n
+    def __init__(self, dofs: np.ndarray) -> None:
+        self._offsets = run_starts(dofs)
+        self.n = int(self._offsets[-1])
+        self.size = self.n**2
 
-    def places(self, rows: np.ndarray, columns: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    def places(
+        self, rows: np.ndarray, columns: np.ndarray, i: np.ndarray, j: np.ndarray
+    ) -> np.ndarray:
         """See ``System``."""
-        return rows * self.n + columns
+        return (self._offsets[rows] + i) * self.n + (self._offsets[columns] + j)
 
     def factorise(self, values: Tensor, diagonal: Tensor) -> Solver:
         """See ``System``."""

@@ -17,7 +17,7 @@ from .chordal import chordal_estimate
 from .gnc import graduate, truncated_cost
 from .losses import Loss
 from .solving import check_max_iterations, solve
-from .spanning import minimum_spanning_edges, spanning_forest
+from .spanning import connected_components, minimum_spanning_edges
 from .terms import Term, Variable
 
 _TOLERANCE = 1e-10
@@ -326,9 +326,9 @@ def _fit_inliers(fit: _Fit, poses: Tensor, trusted: Tensor) -> PoseGraphSolution
 
 def _is_anchored(graph: PoseGraph, held: Tensor, inliers: Tensor) -> Tensor:
     """Tell for each graph whether its inliers (..., M) tie every pose to a held one."""
-    anchors, edges = held.nonzero()[:, 0].tolist(), graph.edges.cpu()
+    edges = graph.edges.cpu()
     masks = inliers.reshape(-1, len(edges)).cpu()
-    are_held = [held[spanning_forest(len(held), edges[m], anchors).roots].all() for m in masks]
+    are_held = [not _pieces(held, edges[mask])[1] for mask in masks]
     return inliers.new_tensor(are_held).view(inliers.shape[:-1])
 
 
@@ -400,13 +400,20 @@ def clamped(information: Tensor, where: str) -> Tensor:
     return information - excess.to(information)
 
 
+def _pieces(held: Tensor, edges: Tensor) -> tuple[int, list[int]]:
+    """Count the connected components, and list the first pose of each that has none held."""
+    labels = connected_components(len(held), edges)
+    is_first = labels == torch.arange(len(held), device="cpu")
+    return int(is_first.sum()), is_first.index_fill(0, labels[held], False).nonzero()[:, 0].tolist()
+
+
 def _held_poses(graph: PoseGraph) -> Tensor:
     """Return the mask (N,) of the held poses, with one in each connected component of the graph."""
     count = graph.poses.shape[-3]
     held = torch.zeros(count, dtype=torch.bool, device="cpu")
     held[[0] if graph.fixed is None else torch.as_tensor(graph.fixed).cpu()] = True
-    roots = spanning_forest(count, graph.edges, held.nonzero()[:, 0].tolist()).roots
-    if (loose := [root for root in roots if not held[root]]) and len(roots) > 1:
+    pieces, loose = _pieces(held, graph.edges.cpu())
+    if loose and pieces > 1:
         names = loose if graph.ids is None else graph.ids[loose].tolist()
         warnings.warn(
             f"the pose graph is in several pieces; {len(loose)} of them are held only by their "

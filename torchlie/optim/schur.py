@@ -4,13 +4,10 @@ The first unknowns form small blocks, the points, that are tied only to the othe
 cameras. Eliminating the points leaves a small dense system for the cameras (Triggs and others,
 "Bundle adjustment: a modern synthesis", 2000, section 6.1).
 
-To do that with dense products, points that are seen by much the same cameras are stacked into a
-panel: a dense matrix with a column for each unknown of those cameras alone. Panels of one width are
-multiplied as a batch.
+Each point adds the products of its blocks of W, two at a time, to that system. To do so with dense
+products, the pairs of blocks that meet in the same two tiles (see tiles.py) are stacked, and the
+stacks are multiplied as a batch.
 """
-
-from functools import cached_property, partial
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,18 +16,12 @@ from torch.nn.functional import pad
 
 from ..fusion import fuse
 from .dense import MAX_FUSED_SIZE, Solver, cholesky_solver
+from .runs import ranges, run_starts
+from .tiles import Stacks, fastest_tiling
 
-_MIN_BLOCKS_PER_PANEL = 12
-_WIDTH_RATIO = 1.2  # Widths are rounded up to its powers, so that there are few batches.
-
-
-class _PanelBatch(NamedTuple):
-    """Panels of one width. Indices are padded with the one past the last."""
-
-    start: int  # Their entries begin here among the system's values.
-    blocks: Any  # (panels, height): the eliminated blocks that each panel stacks
-    unknowns: Any  # (panels, width): the kept unknowns that its columns stand for
-    places: Any = None  # These say where each entry of a panel's YᵀY goes in the reduced matrix.
+_MAX_FUSED_PRODUCT = 400  # Below so many multiplications, torch multiplies in a slow plain loop.
+_ENTRIES_AT_ONCE = {"cpu": 2**17}  # The stacks that are gathered at once stay in the cache.
+_ENTRIES_AT_ONCE_ELSEWHERE = 2**26
 
 
 def _inverse_cholesky(matrix: Tensor, diagonal: Tensor) -> Tensor:
@@ -45,10 +36,15 @@ def _small_inverse_cholesky(matrix: Tensor, diagonal: Tensor, *, n: int) -> Tens
     return _inverse_cholesky(matrix, diagonal)
 
 
+@fuse(("n", "n"), ("n", "width"))
+def _small_product(a: Tensor, b: Tensor, *, n: int, width: int) -> Tensor:
+    return a @ b
+
+
 class Schur:
     """The ``System`` for ``[[C, W], [Wᵀ, A]]``, where C is block diagonal.
 
-    The values are C's blocks, then A, then the panels of W.
+    The values are C's blocks, A, W's blocks in stacks by their tile, and one block of zeros.
 
     Args:
         dofs: Each node's degrees of freedom.
@@ -60,109 +56,123 @@ class Schur:
     def __init__(
         self, dofs: np.ndarray, count: int, pairs: np.ndarray, device: torch.device
     ) -> None:
-        self.count, self.dof, self._device = count, int(dofs[0]), device
-        self.eliminated, self.kept = count * self.dof, int(dofs[count:].sum())
-        # Each block of W ties an eliminated block to a kept node.
-        block, node = np.sort(pairs[:, pairs.min(0) < count], axis=0) - [[0], [count]]
-        block_widths = np.bincount(block, dofs[count + node], count).clip(max=self.kept)
-        # Panels are about square: a flatter one is smaller than its product, a taller one emptier.
-        typical_width = np.mean(block_widths**2) ** 0.5
-        height = min(count, max(_MIN_BLOCKS_PER_PANEL, int(typical_width / self.dof)))
-        order = _by_first_and_last_node(block, node, count)
-        self._panel, rank = np.divmod(order.argsort(), height)
+        def tensor(indices: np.ndarray) -> Tensor:
+            return torch.from_numpy(indices).to(device)
 
-        is_tied = np.zeros((-(-count // height), len(dofs) - count), bool)
-        is_tied[self._panel[block], node] = True
-        is_tied = is_tied.repeat(dofs[count:], axis=1)  # (panels, kept unknowns)
-        self._column = is_tied.cumsum(1, dtype=np.int32) - 1
-        widths = _rounded_up(is_tied.sum(1)).clip(max=self.kept)
-        # These count multiplications: in the panels, and in a solver that skips every zero.
-        self.work = int(self.dof * height * (widths**2).sum())
-        self.least_work = int(self.dof * (block_widths**2).sum())
+        self.count, self.dof, kept_dofs = count, int(dofs[0]), dofs[count:]
+        self.eliminated, self.kept = count * self.dof, int(kept_dofs.sum())
+        point, node = np.minimum(*pairs), np.maximum(*pairs) - count
+        is_in_W = point < count
+        tiling = fastest_tiling(point[is_in_W], node[is_in_W], self.dof, kept_dofs)
+        stacks = Stacks.of(tiling.tiles)
+        self._tiling, self._stacks, self._offsets = tiling, stacks, run_starts(kept_dofs)
+        self._keys = tiling.points * tiling.count + tiling.tiles
+        self._start_of_A = self.eliminated * self.dof
+        self._start_of_W = self._start_of_A + self.kept**2
+        zeros = len(stacks.keys) * stacks.height  # This is the slot after the stacks.
+        self.size = self._start_of_W + (zeros + 1) * self.dof * tiling.width
 
-        blocks = np.append(order, [count] * (-count % height)).astype(np.int64).reshape(-1, height)
-        starts = self._lay_out_panels(blocks, is_tied, widths)
-        rows = self.dof * rank[:, None] + np.arange(self.dof)
-        self._row_starts = (starts[self._panel, None] + widths[self._panel, None] * rows).ravel()
+        # The point ``count`` stands for none.
+        points = stacks.filled(tiling.points, count)
+        self._points = tensor(np.append(points, count))
+        self._rows = tensor((self.dof * points + np.arange(self.dof)[:, None]).T.ravel())
+        self._tiles = tensor(stacks.keys)
+        first, second = tiling.pairs()
+        paired = Stacks.of(tiling.tiles[first] * tiling.count + tiling.tiles[second])
+        self._pair_tiles, self._pair_height = tensor(paired.keys), paired.height
+        self._pair_slots = [tensor(paired.filled(stacks.slots[x], zeros)) for x in (first, second)]
 
-    def _lay_out_panels(
-        self, blocks: np.ndarray, is_tied: np.ndarray, widths: np.ndarray
+        columns = ranges(tiling.positions, kept_dofs)
+        tile, within = np.divmod(columns, tiling.width)
+        places = (tile * tiling.width**2 + within)[None]
+        places = places + (tiling.width * (tile * tiling.count * tiling.width + within))[:, None]
+        self._columns, self._product_places = tensor(columns), tensor(places.ravel())
+
+    def places(
+        self, rows: np.ndarray, columns: np.ndarray, i: np.ndarray, j: np.ndarray
     ) -> np.ndarray:
-        """Place the panels after C and A, those of one width together, and return their starts."""
-        unknowns = np.sort(np.where(is_tied, np.arange(self.kept), self.kept), axis=1)
-        self.size, starts = self.eliminated * self.dof + self.kept**2, np.zeros_like(widths)
-        self._layout = []
-        for width in np.unique(widths).tolist():
-            panels, entries = np.flatnonzero(widths == width), blocks.shape[1] * self.dof * width
-            starts[panels] = self.size + entries * np.arange(len(panels))
-            self._layout.append(_PanelBatch(self.size, blocks[panels], unknowns[panels, :width]))
-            self.size += entries * len(panels)
-        return starts
-
-    def places(self, rows: np.ndarray, columns: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """See ``System``."""
-        dof, first_kept = self.dof, self.eliminated
-        in_C = rows * dof + columns % dof
-        in_A = first_kept * dof + (rows - first_kept) * self.kept + columns - first_kept
-        places = np.where(rows < first_kept, in_C, in_A)
-        if (is_in_W := (columns < first_kept) & (rows >= first_kept)).any():
-            kept, eliminated = rows[is_in_W] - first_kept, columns[is_in_W]
-            panels = self._panel[eliminated // dof]
-            places[is_in_W] = self._row_starts[eliminated] + self._column[panels, kept]
-        return places
+        tiling, dof, nodes = self._tiling, self.dof, rows - self.count
+        in_C, in_A = nodes < 0, columns >= self.count
+        starts, row_step, column_step = (np.ones_like(rows) for _ in range(3))
+        starts[in_C], row_step[in_C] = rows[in_C] * dof**2, dof
+        row, column = self._offsets[nodes[in_A]], self._offsets[columns[in_A] - self.count]
+        starts[in_A], row_step[in_A] = self._start_of_A + row * self.kept + column, self.kept
 
-    @cached_property
-    def _batches(self) -> list[_PanelBatch]:
-        """The layout as tensors. It is large, so it waits until this system has been chosen."""
-        batches = []
-        with torch.inference_mode(False):
-            for start, *indices, _ in self._layout:
-                blocks, unknowns = (torch.tensor(x, device=self._device) for x in indices)
-                places = unknowns.unsqueeze(2) * (self.kept + 1) + unknowns.unsqueeze(1)
-                batches.append(_PanelBatch(start, blocks, unknowns, places.flatten()))
-        return batches
+        in_W = ~(in_C | in_A)
+        tile, within = (x[nodes[in_W]] for x in np.divmod(tiling.positions, tiling.width))
+        slots = self._stacks.slots[self._keys.searchsorted(columns[in_W] * tiling.count + tile)]
+        starts[in_W] = self._start_of_W + slots * dof * tiling.width + within
+        column_step[in_W] = tiling.width
+        return (starts + i * row_step) + j * column_step
 
     def factorise(self, values: Tensor, diagonal: Tensor) -> Solver:
         """Factorise by blocks: with C = L Lᵀ and Y = L⁻¹ W, the Schur complement is A - YᵀY."""
-        count, dof, first_kept, kept = self.count, self.dof, self.eliminated, self.kept
-        C = values[:, : first_kept * dof].unflatten(1, (count, dof, dof))
-        A = values[:, first_kept * dof :][:, : kept**2].unflatten(1, (kept, kept))
-        invert = partial(_small_inverse_cholesky, n=dof)
-        invert = invert if dof <= MAX_FUSED_SIZE else partial(_inverse_cholesky)
-        L_inverse = invert(C, diagonal[:, :first_kept].unflatten(1, (count, dof)))
-        padded, panels = pad(L_inverse, (0, 0, 0, 0, 0, 1)), []
-        YtY = values.new_zeros(len(values), (kept + 1) ** 2)
-        for batch in self._batches:
-            shape = (*batch.blocks.shape, dof, batch.unknowns.shape[1])
-            W = values[:, batch.start :][:, : np.prod(shape)].unflatten(1, shape)
-            Y = (padded[:, batch.blocks] @ W).flatten(2, 3)
-            YtY.index_add_(1, batch.places, (Y.mT @ Y).flatten(1))
-            panels.append((batch, Y))
-        YtY = YtY.view(len(values), kept + 1, kept + 1)[:, :kept, :kept]
+        count, dof, width, first_kept = self.count, self.dof, self._tiling.width, self.eliminated
+        C, A, W = values.tensor_split([self._start_of_A, self._start_of_W], 1)
+        C, A = C.unflatten(1, (count, dof, dof)), A.unflatten(1, (self.kept, self.kept))
+        own = (C, diagonal[:, :first_kept].unflatten(1, (count, dof)))
+        is_small = dof <= MAX_FUSED_SIZE
+        L_inverse = _small_inverse_cholesky(*own, n=dof) if is_small else _inverse_cholesky(*own)
+        factors = (
+            _with_zeros(L_inverse).index_select(1, self._points),
+            W.unflatten(1, (-1, dof, width)),
+        )
+        is_small = dof**2 * width < _MAX_FUSED_PRODUCT
+        Y = _small_product(*factors, n=dof, width=width) if is_small else torch.matmul(*factors)
+        YtY = self._gram_matrix(Y)
         solve_reduced = cholesky_solver(A - YtY, diagonal[:, first_kept:] - YtY.diagonal(0, 1, 2))
 
         def solver(b: Tensor) -> Tensor:
-            y = pad(L_inverse @ b[:, :first_kept].unflatten(1, (count, dof)), (0, 0, 0, 0, 0, 1))
-            reduced_b = pad(b[:, first_kept:], (0, 0, 0, 1))
-            for batch, Y in panels:
-                Yty = Y.mT @ y[:, batch.blocks].flatten(2, 3)
-                reduced_b.index_add_(1, batch.unknowns.flatten(), Yty.flatten(1, 2), alpha=-1)
-            x = pad(solve_reduced(reduced_b[:, :kept]), (0, 0, 0, 1))
-            for batch, Y in panels:  # This is the back-substitution.
-                y[:, batch.blocks] -= (Y @ x[:, batch.unknowns]).unflatten(2, (-1, dof))
-            return torch.cat([(L_inverse.mT @ y[:, :count]).flatten(1, 2), x[:, :kept]], dim=1)
+            y = L_inverse @ b[:, :first_kept].unflatten(1, (count, dof))
+            x = solve_reduced(b[:, first_kept:] - self._transpose_times(Y, y))
+            return torch.cat([(L_inverse.mT @ (y - self._times(Y, x))).flatten(1, 2), x], 1)
 
         return solver
 
+    def _gram_matrix(self, Y: Tensor) -> Tensor:
+        """Return YᵀY (P, kept, kept) from Y's blocks (P, slots, dof, width)."""
+        tiles, width, height = self._tiling.count, self._tiling.width, self._pair_height
+        # This holds the tiles below the diagonal, and half of those on it.
+        half, stacked = Y.new_zeros(len(Y), tiles**2, width, width), self._stacked(Y)
+        half.index_add_(1, self._tiles * (tiles + 1), stacked.mT @ stacked, alpha=0.5)
+        limit = _ENTRIES_AT_ONCE.get(Y.device.type, _ENTRIES_AT_ONCE_ELSEWHERE)
+        step = max(1, limit // (max(1, len(Y)) * height * self.dof * width))
+        for start in range(0, len(self._pair_tiles), step):
+            some = (slots[start * height : (start + step) * height] for slots in self._pair_slots)
+            a, b = (_restacked(Y.index_select(1, slots), height) for slots in some)
+            half.index_add_(1, self._pair_tiles[start : start + step], a.mT @ b)
+        half = half.flatten(1).gather(1, self._product_places.expand(len(Y), -1))
+        half = half.view(len(Y), self.kept, self.kept)
+        return half + half.mT
 
-def _by_first_and_last_node(block: np.ndarray, node: np.ndarray, count: int) -> np.ndarray:
-    """Order the blocks so that neighbours are tied to much the same nodes."""
-    first, last = np.full(count, np.iinfo(np.int64).max), np.zeros(count, np.int64)
-    np.minimum.at(first, block, node)
-    np.maximum.at(last, block, node)
-    return np.lexsort([last, first])
+    def _stacked(self, blocks: Tensor) -> Tensor:
+        return _restacked(blocks[:, :-1], self._stacks.height)
+
+    def _transpose_times(self, Y: Tensor, y: Tensor) -> Tensor:
+        """Return Yᵀy (P, kept, k) for y (P, points, dof, k)."""
+        y = self._stacked(_with_zeros(y).index_select(1, self._points))
+        by_tile = y.new_zeros(len(y), self._tiling.count, y.shape[-1], self._tiling.width)
+        # Rows times a matrix are several times as fast as a matrix times columns.
+        by_tile.index_add_(1, self._tiles, y.mT @ self._stacked(Y))
+        return by_tile.mT.flatten(1, 2).index_select(1, self._columns)
+
+    def _times(self, Y: Tensor, x: Tensor) -> Tensor:
+        """Return Yx (P, points, dof, k) for x (P, kept, k)."""
+        (problems, _, k), tiles, width = x.shape, self._tiling.count, self._tiling.width
+        x = x.new_zeros(problems, tiles * width, k).index_copy_(1, self._columns, x)
+        x = x.unflatten(1, (tiles, width)).index_select(1, self._tiles)
+        products = (x.mT @ self._stacked(Y).mT).transpose(1, 2).flatten(2)
+        sums = x.new_zeros(problems, k, (self.count + 1) * self.dof)
+        sums.scatter_add_(2, self._rows.expand(products.shape), products)
+        return sums.mT.unflatten(1, (-1, self.dof))[:, :-1]
 
 
-def _rounded_up(widths: np.ndarray) -> np.ndarray:
-    exponents = np.ceil(np.log(widths.clip(min=1)) / np.log(_WIDTH_RATIO))
-    return np.ceil(_WIDTH_RATIO**exponents).astype(np.int64)
+def _with_zeros(blocks: Tensor) -> Tensor:
+    """Append a block of zeros to the blocks (P, N, rows, columns)."""
+    return pad(blocks, (0, 0, 0, 0, 0, 1))
+
+
+def _restacked(blocks: Tensor, height: int) -> Tensor:
+    """Stack blocks (P, N, rows, columns) into matrices (P, N / height, height × rows, columns)."""
+    return blocks.unflatten(1, (blocks.shape[1] // height, height)).flatten(2, 3)

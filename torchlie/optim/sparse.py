@@ -18,6 +18,7 @@ from torch import Tensor
 
 from .._utils.forks import is_forked
 from .dense import Solver
+from .runs import distinct, ranges, run_starts
 
 # rslab keeps pools of threads, even for one thread. A fork inherits the pools without their threads
 # and would wait on them for ever, so there SciPy's slower SuperLU factorises instead.
@@ -51,22 +52,18 @@ class Sparse:
                 'is missing. It is in the extra "sparse": in a clone, run pip install ".[sparse]"'
             ) from None
         self._count, nodes, n = len(dofs), np.arange(len(dofs)), dofs.sum()
-        self._blocks = np.unique(self._keys(np.hstack([pairs, [nodes, nodes]])))
+        self._blocks = distinct(self._keys(*np.hstack([pairs, [nodes, nodes]])))
         column, row = np.divmod(self._blocks, self._count)
-        offsets, block_starts = _starts(dofs), _starts(dofs[row])
-        diagonal = np.searchsorted(
-            column, np.arange(self._count + 1)
-        )  # This block starts a column.
+        offsets, block_starts = run_starts(dofs), run_starts(dofs[row])
+        diagonal = column.searchsorted(np.arange(self._count + 1))  # It starts its column.
         # A node's k-th column has the rows of all the node's blocks, but for the first k.
-        block_rows = _ranges(offsets[row], dofs[row])
+        block_rows = ranges(offsets[row], dofs[row])
         within = np.arange(n) - offsets[:-1].repeat(dofs)
         lengths = np.diff(block_starts[diagonal]).repeat(dofs) - within
-        rows = block_rows[_ranges(block_starts[diagonal[:-1]].repeat(dofs) + within, lengths)]
-        self._pointers, self.size = _starts(lengths), len(rows)
-        self._shifts = (
-            block_starts[:-1] - block_starts[diagonal[column]] - offsets[row] + offsets[column]
-        )
-        self._rows = rows
+        rows = block_rows[ranges(block_starts[diagonal[:-1]].repeat(dofs) + within, lengths)]
+        self._pointers, self.size = run_starts(lengths), len(rows)
+        self._shifts = block_starts[:-1] - block_starts[diagonal[column]]
+        self._rows, self._offsets = rows, offsets
 
     def _lower_triangle(self, values: np.ndarray) -> Any:
         from scipy.sparse import csc_array
@@ -81,15 +78,16 @@ class Sparse:
         pattern = self._lower_triangle(np.ones(self.size))
         return rslab.analyze(pattern, path="ldlt", threads=torch.get_num_threads())
 
-    def _keys(self, nodes: np.ndarray) -> np.ndarray:
-        """Number the blocks of pairs of nodes (2, ...) in column-major order."""
-        return nodes.min(0) * self._count + nodes.max(0)
+    def _keys(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Number the blocks between pairs of nodes in column-major order."""
+        return np.minimum(first, second) * self._count + np.maximum(first, second)
 
-    def places(self, rows: np.ndarray, columns: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    def places(
+        self, rows: np.ndarray, columns: np.ndarray, i: np.ndarray, j: np.ndarray
+    ) -> np.ndarray:
         """See ``System``."""
-        blocks = np.searchsorted(self._blocks, self._keys(nodes)).clip(max=len(self._blocks) - 1)
-        shifts = self._shifts[blocks].reshape(-1, *[1] * (rows.ndim - 1))
-        return self._pointers[columns] + rows - columns + shifts
+        shifts = self._shifts[self._blocks.searchsorted(self._keys(rows, columns))]
+        return (self._pointers[self._offsets[columns] + j] - j) + (shifts + i)
 
     def factorise(self, values: Tensor, diagonal: Tensor) -> Solver:
         """See ``System``. Equal matrices in a row share one factorisation."""
@@ -127,14 +125,3 @@ class Sparse:
         # These settings pivot on the diagonal, as suits a positive definite matrix.
         options = {"SymmetricMode": True}
         return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
-
-
-def _starts(lengths: np.ndarray) -> np.ndarray:
-    """Return where runs of these lengths start if laid end to end, and where the last ends."""
-    return np.concatenate([[0], lengths.cumsum()])
-
-
-def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Concatenate the ranges that have these starts and lengths."""
-    places = _starts(lengths)
-    return np.arange(places[-1]) + (starts - places[:-1]).repeat(lengths)

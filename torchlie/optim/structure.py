@@ -21,9 +21,7 @@ from .sparse import Sparse
 _MAX_DENSE_UNKNOWNS = 300
 _MIN_SCHUR_UNKNOWNS = 60
 _MAX_KEPT_UNKNOWNS = 1500
-_MAX_SCHUR_TABLE = 3e8  # Schur's tables grow as the kept unknowns times all unknowns.
-_LARGE_WORK = 3e8  # A factorisation with more multiplications is most of a step's time.
-_SPARSE_SLOWDOWN = 16  # A multiplication takes so much longer than one in a dense product.
+_LARGE_SCHUR = 3e8  # Beyond this kept² × n, factorising is most of a step's time.
 
 
 class VariableKey(NamedTuple):
@@ -120,10 +118,13 @@ class Structure:
             self._tensor(self._unknowns(n, dof))
             for n, dof in zip(self._nodes, self._dofs, strict=True)
         ]
-        own = [(nodes[nodes >= 0], dof) for nodes, dof in zip(self._nodes, self._dofs, strict=True)]
-        self.blocks = [self._tensor(self._block(nodes, nodes, dof, dof)) for nodes, dof in own]
-        unknowns, owners = np.arange(self.n), np.arange(len(node_dofs)).repeat(node_dofs)
-        self.diagonal = self._tensor(self.system.places(unknowns, unknowns, np.stack([owners] * 2)))
+        self.blocks, diagonal = [], np.empty(self.n, np.int64)
+        for nodes, dof in zip(self._nodes, self._dofs, strict=True):
+            own, (i, j) = nodes[nodes >= 0], np.ogrid[:dof, :dof]
+            blocks = self._entries(own, own, i, j).transpose(2, 0, 1)
+            self.blocks.append(self._tensor(np.ascontiguousarray(blocks)))
+            diagonal[self._unknowns(own, dof)] = blocks.diagonal(0, 1, 2)
+        self.diagonal = self._tensor(diagonal)
         self.terms = [
             self._places(term, nodes) for term, nodes in zip(selections, of_terms, strict=True)
         ]
@@ -146,14 +147,25 @@ class Structure:
     def _unknowns(self, nodes: np.ndarray, dof: int) -> np.ndarray:
         return np.where(nodes[:, None] < 0, self.n, self._offsets[nodes, None] + np.arange(dof))
 
-    def _block(self, first: np.ndarray, second: np.ndarray, rows: int, columns: int) -> np.ndarray:
-        """Return the places (M, rows, columns) of the blocks between M pairs of nodes."""
-        i = self._offsets[first, None, None] + np.arange(rows)[:, None]
-        j = self._offsets[second, None, None] + np.arange(columns)
-        is_frozen = (first < 0) | (second < 0)
-        i[is_frozen] = j[is_frozen] = 0
-        places = self.system.places(np.maximum(i, j), np.minimum(i, j), np.stack([first, second]))
-        places[is_frozen] = self.spare
+    def _entries(
+        self, first: np.ndarray, second: np.ndarray, i: np.ndarray, j: np.ndarray
+    ) -> np.ndarray:
+        """Return the places (..., M) of entries (i, j) in the blocks between M pairs of nodes."""
+        i, j, is_free = i[..., None], j[..., None], (first >= 0) & (second >= 0)
+        if not is_free.any():
+            return np.full(np.broadcast(i, j, first).shape, self.spare)
+        # A free pair stands in for the others, whose places are then replaced.
+        first, second = (np.where(is_free, x, x[is_free.argmax()]) for x in (first, second))
+        # Only the lower triangle is stored. Where all pairs lie alike, i and j can stay small.
+        sides = np.sign(first - second)
+        sides = sides[:1] if (sides == sides[0]).all() else sides
+        is_upper = sides < 0 if sides.all() else np.where(sides, sides < 0, i < j)
+        if is_upper.all():
+            i, j = j, i
+        elif is_upper.any():
+            i, j = np.where(is_upper, j, i), np.where(is_upper, i, j)
+        places = self.system.places(np.maximum(first, second), np.minimum(first, second), i, j)
+        places[..., np.flatnonzero(~is_free)] = self.spare
         return places
 
     def _places(self, term: list[tuple[int, np.ndarray]], nodes: np.ndarray) -> TermPlaces:
@@ -161,38 +173,35 @@ class Structure:
         dofs = [self._dofs[v] for v, _ in term]
         starts, total = np.cumsum([0, *dofs]), sum(dofs)
         triangle = total * (total + 1) // 2
-        places = np.empty((nodes.shape[1], triangle + total + 1), np.int64)
+        # NumPy is fast along a long last axis, so the table is transposed until it is complete.
+        places = np.empty((triangle + total + 1, nodes.shape[1]), np.int64)
         twice = [np.zeros(0, np.int64)]
         for b, a in combinations_with_replacement(range(len(term)), 2):
-            i, j = starts[a] + np.arange(dofs[a])[:, None], starts[b] + np.arange(dofs[b])
-            entries = i * (i + 1) // 2 + j
-            places[:, entries[i >= j]] = self._block(nodes[a], nodes[b], dofs[a], dofs[b])[
-                :, i >= j
-            ]
+            i, j = np.tril_indices(dofs[a]) if a == b else np.ogrid[: dofs[a], : dofs[b]]
+            entries = (starts[a] + i) * (starts[a] + i + 1) // 2 + starts[b] + j
+            places[entries] = self._entries(nodes[a], nodes[b], i, j)
             if a != b:
                 same = np.flatnonzero((nodes[a] == nodes[b]) & (nodes[a] >= 0))
-                twice.append((same[:, None] * places.shape[1] + entries.diagonal()).ravel())
-        cost = np.full((len(places), 1), self.n + 1)
+                twice.append((same[:, None] * len(places) + entries.diagonal()).ravel())
+        cost = np.full((nodes.shape[1], 1), self.n + 1)
         gradient = np.hstack([*map(self._unknowns, nodes, dofs), cost])
-        places[:, triangle:] = self.system.size + gradient
+        places[triangle:] = self.system.size + gradient.T
         indices = [
             slice(int(i[0]), int(i[0]) + 1) if len(i) == 1 else self._tensor(i) for _, i in term
         ]
-        arrays = (places.ravel(), gradient.ravel(), np.concatenate(twice))
-        return TermPlaces(indices, len(places) == 1, *map(self._tensor, arrays))
+        arrays = (places.T.ravel(), gradient.ravel(), np.concatenate(twice))
+        return TermPlaces(indices, nodes.shape[1] == 1, *map(self._tensor, arrays))
 
 
 def _choose_system(
     dofs: np.ndarray, eliminated: int, pairs: np.ndarray, device: torch.device
 ) -> tuple[System, bool]:
-    """Return the fastest system, and whether factorising it is most of a step's work."""
+    """Return the system to use, and whether factorising it is most of a step's work."""
     n = int(dofs.sum())
     if eliminated:
         schur = Schur(dofs, eliminated, pairs, device)
-        is_large = schur.kept**2 * n > _LARGE_WORK
-        if not is_large or schur.work <= _SPARSE_SLOWDOWN * schur.least_work:
-            return schur, is_large
-    return (Dense(n), False) if n <= _MAX_DENSE_UNKNOWNS else (Sparse(dofs, pairs), True)
+        return schur, schur.kept**2 * n > _LARGE_SCHUR
+    return (Dense(dofs), False) if n <= _MAX_DENSE_UNKNOWNS else (Sparse(dofs, pairs), True)
 
 
 def _variable_to_eliminate(sizes: list[int], terms: Sequence[Sequence[SelectionKey]]) -> int | None:
@@ -200,5 +209,5 @@ def _variable_to_eliminate(sizes: list[int], terms: Sequence[Sequence[SelectionK
     n, largest = sum(sizes), int(np.argmax(sizes))
     kept = n - sizes[largest]
     is_apart = all(sum(selection.variable == largest for selection in term) < 2 for term in terms)
-    pays = n > _MIN_SCHUR_UNKNOWNS and kept <= min(n / 2, _MAX_KEPT_UNKNOWNS, _MAX_SCHUR_TABLE / n)
+    pays = n > _MIN_SCHUR_UNKNOWNS and kept <= min(n / 2, _MAX_KEPT_UNKNOWNS)
     return largest if is_apart and pays else None
