@@ -95,7 +95,7 @@ class _Minimiser:
         # For one large problem the factorisation is most of the time, so it is worth economising.
         self.is_large = len(cost) == 1 and problem.structure.is_large
         self.reusable_solver: Solver | None = None
-        self.last_decrease = math.inf
+        self.may_reuse, self.last_decrease = True, math.inf
 
     def iterate(self) -> Tensor:
         """Try one step, keep it where it lowers the cost, and return which have finished, (P,)."""
@@ -119,7 +119,9 @@ class _Minimiser:
             *self.tolerances,
         )
         self._update_damping(Damping(verdict.damping, verdict.growth), verdict.accepted)
-        if self.is_large:
+        if self.is_large and self.may_reuse:
+            # An old factorisation that fails once, as it does along a gauge, would fail again.
+            self.may_reuse = self.reusable_solver is None or bool(verdict.accepted)
             is_unchanged = bool(verdict.accepted & (self.damping.value == damping.value))
             self._keep_factorisation(solver, float(decrease), is_unchanged)
         if self.problem.is_robust:

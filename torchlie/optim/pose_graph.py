@@ -12,11 +12,10 @@ from torch import Tensor
 from .._utils.checks import Argument, broadcast_batches, check_element, check_float_tensor
 from ..fusion import fuse
 from ..groups import SE2, SE3
-from ..groups.validation import is_another_group
 from .chordal import chordal_estimate
 from .gnc import graduate, truncated_cost
 from .losses import Loss
-from .solving import check_max_iterations, solve
+from .solving import check_max_iterations, has_wrong_elements, solve
 from .spanning import connected_components, minimum_spanning_edges
 from .terms import Term, Variable
 
@@ -216,7 +215,7 @@ def _id_gaps(graph: PoseGraph) -> Tensor:
 
 
 def _check_group(graph: PoseGraph, name: str, elements: Tensor) -> None:
-    if is_another_group(graph.group, elements, elements.dtype).any():
+    if has_wrong_elements(graph.group, elements, elements.dtype).any():
         other = "SO3" if graph.group is SE2 else "Sim3"
         raise ValueError(
             f"optimize_pose_graph: the {name} are not elements of {graph.group.__name__}. For a "

@@ -24,6 +24,7 @@ from .structure import SelectionKey, VariableKey, structure_of
 from .terms import Selection, Term, Variable
 
 DEFAULT_TOLERANCE = 1e-9  # Float64 inputs have a smaller one.
+_EXACT = 1e-6  # No entry of an exact element is further than this from its projection.
 
 
 @eager
@@ -178,7 +179,7 @@ def _has_declared_groups(problem: Problem, values: Sequence[Tensor], dtype: torc
                 suspects.append((name, element, problem.data[x.position]))
     is_valid = torch.ones(len(values[0]), dtype=torch.bool, device=values[0].device)
     for name, group, elements in suspects:
-        if (is_wrong := is_another_group(group, elements, dtype)).any():
+        if (is_wrong := has_wrong_elements(group, elements, dtype)).any():
             warnings.warn(
                 f"solve: {name} are not in {group.__name__}, so their problem is marked as not "
                 f"converged. Declare their own group, or mend them with {group.__name__}.project",
@@ -186,6 +187,19 @@ def _has_declared_groups(problem: Problem, values: Sequence[Tensor], dtype: torc
             )
             is_valid &= ~is_wrong
     return is_valid
+
+
+def has_wrong_elements(group: Any, elements: Tensor, precision: torch.dtype) -> Tensor:
+    """Do what ``is_another_group`` does, after a quicker test that exact elements pass."""
+    elements = elements.detach()
+    is_square = elements.shape[-1] == elements.shape[-2]
+    if (
+        is_square
+        and elements.numel()
+        and (group.project(elements) - elements).abs_().max() < _EXACT
+    ):
+        return elements.new_zeros(elements.shape[:-3], dtype=torch.bool)
+    return is_another_group(group, elements, precision)
 
 
 def _flattened(

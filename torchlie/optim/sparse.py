@@ -20,6 +20,10 @@ from .._utils.forks import is_forked
 from .dense import Solver
 from .runs import distinct, ranges, run_starts
 
+# By default rslab tries three cheap orderings, of which minimum fill is the best or nearly so, and
+# splits each substitution into more tasks than pay. Large matrices still try nested dissection.
+_SETTINGS = {"race_candidates": ["amf"], "solve_leaf_subtrees": 4}
+
 # rslab keeps pools of threads, even for one thread. A fork inherits the pools without their threads
 # and would wait on them for ever, so there SciPy's slower SuperLU factorises instead.
 _has_inherited_rslab = bool(is_forked.value) and "rslab" in sys.modules
@@ -76,7 +80,7 @@ class Sparse:
         import rslab
 
         pattern = self._lower_triangle(np.ones(self.size))
-        return rslab.analyze(pattern, path="ldlt", threads=torch.get_num_threads())
+        return rslab.analyze(pattern, path="ldlt", threads=torch.get_num_threads(), **_SETTINGS)
 
     def _keys(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Number the blocks between pairs of nodes in column-major order."""
