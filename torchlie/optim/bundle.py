@@ -19,11 +19,11 @@ from .reconstruction import Reconstruction, check_camera_models
 from .reprojection import (
     Lens,
     calibration_error,
-    in_camera,
     join_intrinsics,
     lenses_of,
     reprojection_error,
     split_intrinsics,
+    visibility,
 )
 from .solving import DEFAULT_TOLERANCE, check_max_iterations, check_tolerance, solve
 from .terms import Term, Variable
@@ -69,8 +69,9 @@ def bundle_adjust(
     the scene keeps its first pose and its scale. Every image moves on its own, also in a rig.
     Gradients reach the pixels, the weights, the loss's scale and all that is not refined.
 
-    A point that is behind a pinhole camera is triangulated anew. Observations that stay behind
-    are left out, with a warning. A point that is seen once is put on its ray, at its old distance.
+    A point that is behind a pinhole camera, or far off its rays, is triangulated anew. Observations
+    that stay behind are left out, with a warning. A point that is seen once is put on its ray, at
+    its old distance.
 
     Args:
         scene: The reconstruction to start from, with M observations. It is not changed.
@@ -124,28 +125,25 @@ def bundle_adjust(
     )
 
     values = start = bundle.start()
-    unmasked = bundle.unmasked()
-    visible = unmasked & bundle.is_in_front(values)
+    view = bundle.view(values)
     for attempt in range(_MAX_FITS):
-        is_triangulating = "points" in bundle.refine and attempt < _MAX_TRIANGULATIONS
-        if is_triangulating and not torch.equal(visible, unmasked):
-            values, visible = bundle.retriangulated(values, unmasked, visible)
-        inliers = visible
+        if "points" in bundle.refine and attempt < _MAX_TRIANGULATIONS:
+            values, view = bundle.retriangulated(values, view)
+        inliers = view.is_visible
         values, cost, converged = bundle.fit(values, inliers)
-        visible = unmasked & bundle.is_in_front(values)
-        if is_settled := torch.equal(visible, inliers):
+        view = bundle.view(values)
+        if is_settled := torch.equal(view.is_visible, inliers):
             break
 
-    converged = (
-        converged & is_settled & (values.intrinsics[:, :2] * start.intrinsics[:, :2] > 0).all()
-    )
+    keeps_focal_signs = (values.intrinsics[:, :2] * start.intrinsics[:, :2] > 0).all()
+    converged, unmasked = converged & keeps_focal_signs & is_settled, bundle.unmasked
     if count := int((unmasked & ~inliers).sum()):
         warnings.warn(
             f"{_WHERE}: {count} of {int(unmasked.sum())} observations are left out, because their "
             "point is behind the camera or is NaN; see the result's inliers",
             stacklevel=3,
         )
-        converged = converged & bundle.keeps_every_image(unmasked, inliers)
+        converged = converged & bundle.keeps_every_image(inliers)
     return BundleSolution(bundle.reconstruction(values), cost.to(dtype), converged, inliers)
 
 
@@ -157,6 +155,13 @@ class _Values(NamedTuple):
     intrinsics: Tensor  # (C, 4 + k)
     moved_poses: Tensor  # (I,)
     moved_points: Tensor  # (P,)
+
+
+class _View(NamedTuple):
+    """Two masks (M,) of unmasked observations."""
+
+    is_visible: Tensor  # The point is in front of the camera.
+    is_near: Tensor  # It also projects to within some degrees of its pixel.
 
 
 @dataclass(eq=False)
@@ -175,6 +180,9 @@ class _Bundle:
         self.image, self.point = scene.observations.T.contiguous()
         self.camera = scene.camera_index[self.image]
         self.pixels = scene.pixels.to(self.dtype)
+        self.unmasked = self.pixels.sum(1).isfinite()
+        if self.weights is not None:
+            self.unmasked &= self.weights > 0
         self.lenses = [*lenses_of(scene, self.refine)]
         # Map coordinates would leave few digits for the steps.
         points = scene.points.detach().to(self.dtype)
@@ -207,26 +215,25 @@ class _Bundle:
             distortion=distortion.to(scene.distortion.dtype),
         )
 
-    def unmasked(self) -> Tensor:
-        """Tell which observations (M,) have a pixel and a weight."""
-        has_pixel = self.pixels.sum(1).isfinite()
-        return has_pixel if self.weights is None else has_pixel & (self.weights > 0)
-
     @torch.no_grad()
-    def is_in_front(self, values: _Values) -> Tensor:
-        """Tell for each observation (M,) whether its camera could see its point."""
+    def view(self, values: _Values) -> _View:
+        """Tell how each observation's camera sees its point."""
         poses = values.poses.index_select(0, self.image)
-        seen = in_camera(poses, values.points.index_select(0, self.point))
-        is_in_front = seen[:, 2] > 0
+        points = values.points.index_select(0, self.point)
+        view = _View(*[torch.zeros_like(self.unmasked)] * 2)
         for lens, is_own in self.lenses:
-            if lens.projection == "fisheye":
-                is_in_front |= is_own[self.camera] & seen.any(1)
-        return is_in_front & seen.sum(1).isfinite()
+            intrinsics = values.intrinsics[:, : lens.size].index_select(0, self.camera)
+            found = visibility(
+                poses, points, intrinsics, self.pixels, lens=lens._replace(refined=())
+            )
+            rows = self.unmasked & is_own[self.camera]
+            view = _View(*(old | rows & new for old, new in zip(view, found, strict=True)))
+        return view
 
-    def keeps_every_image(self, unmasked: Tensor, inliers: Tensor) -> Tensor:
+    def keeps_every_image(self, inliers: Tensor) -> Tensor:
         """Tell whether no image has lost most of its observations, as one facing away would."""
         count = len(self.scene.camera_T_world)
-        given, kept = (self.image[mask].bincount(minlength=count) for mask in (unmasked, inliers))
+        given, kept = (self.image[x].bincount(minlength=count) for x in (self.unmasked, inliers))
         return (2 * kept >= given).all()
 
     def fit(self, values: _Values, inliers: Tensor) -> tuple[_Values, Tensor, Tensor]:
@@ -307,30 +314,38 @@ class _Bundle:
             terms.append(Term(function, *arguments, loss=loss, weight=weight, lens=lens))
         return terms, calibrated
 
-    def retriangulated(
-        self, values: _Values, unmasked: Tensor, visible: Tensor
-    ) -> tuple[_Values, Tensor]:
-        """Move points that are behind a camera to where their rays meet, if more then see them.
+    def retriangulated(self, values: _Values, view: _View) -> tuple[_Values, _View]:
+        """Move stray points to where their rays meet, if that suits more of their observations.
 
-        That is the midpoint method: the least sum of squared distances from the rays. Also return
-        which observations (M,) are then visible.
+        A point is stray if it is behind a camera, or far off most of its rays. The first steps
+        would bend the whole scene towards it.
         """
-        with torch.no_grad():
-            is_lost = self._count_by_point(unmasked & ~visible) > 0
-            rows = (unmasked & is_lost[self.point]).nonzero()[:, 0]
-            centres, directions = self._rays(values, rows)
-            guesses = centres + self._distances(values, rows).nan_to_num(1, 1) * directions
-            eye = torch.eye(3, dtype=self.dtype, device=rows.device)
-            across = (1 + _PULL_ALONG_RAY) * eye - directions[:, :, None] * directions[:, None]
-            equations = torch.cat([across, across @ guesses[:, :, None]], 2)
-            equations = equations.where(guesses.isfinite().all(1)[:, None, None], 0)
-            lost, slots = self.point[rows].unique(return_inverse=True)
-            sums = equations.new_zeros(len(lost), 3, 4).index_add_(0, slots, equations)
-            found = torch.linalg.solve_ex(sums[:, :, :3], sums[:, :, 3]).result
-        now_visible = unmasked & self.is_in_front(_with_points(values, lost, found))
-        is_better = self._count_by_point(now_visible) > self._count_by_point(visible)
-        values = _with_points(values, lost[is_better[lost]], found[is_better[lost]])
-        return values, now_visible.where(is_better[self.point], visible)
+        given, visible, near = map(self._count_by_point, (self.unmasked, *view))
+        is_stray = (visible < given) | (2 * near < given)
+        if not is_stray.any():
+            return values, view
+        points, found = self._midpoints(
+            values, (self.unmasked & is_stray[self.point]).nonzero()[:, 0]
+        )
+        now_visible, now_near = map(
+            self._count_by_point, self.view(_with_points(values, points, found))
+        )
+        is_better = ((now_near > near) | (now_near == near) & (now_visible > visible))[points]
+        values = _with_points(values, points[is_better], found[is_better])
+        return values, self.view(values)
+
+    @torch.no_grad()
+    def _midpoints(self, values: _Values, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the points of some observations, and their places (K, 3) nearest to those rays."""
+        centres, directions = self._rays(values, rows)
+        on_ray = centres + self._distances(values, rows).nan_to_num(1, 1) * directions
+        eye = torch.eye(3, dtype=self.dtype, device=rows.device)
+        across = (1 + _PULL_ALONG_RAY) * eye - directions[:, :, None] * directions[:, None]
+        equations = torch.cat([across, across @ on_ray[:, :, None]], 2)
+        equations = equations.where(on_ray.isfinite().all(1)[:, None, None], 0)
+        points, slots = self.point[rows].unique(return_inverse=True)
+        sums = equations.new_zeros(len(points), 3, 4).index_add_(0, slots, equations)
+        return points, torch.linalg.solve_ex(sums[:, :, :3], sums[:, :, 3]).result
 
     def _count_by_point(self, mask: Tensor) -> Tensor:
         counts = self.point.new_zeros(len(self.scene.points))

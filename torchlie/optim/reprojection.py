@@ -13,6 +13,7 @@ from .camera_models import CAMERA_MODELS
 from .reconstruction import Reconstruction
 
 _FIRST_COEFFICIENT = 4  # A camera's intrinsics are one vector: fx, fy, cx, cy and the distortion.
+_GROSS_ERROR = 0.1  # This is a fraction of the focal length, and about 6°.
 
 
 class Lens(NamedTuple):
@@ -80,9 +81,7 @@ def split_intrinsics(intrinsics: Tensor) -> tuple[Tensor, Tensor]:
     return K, intrinsics[..., _FIRST_COEFFICIENT:]
 
 
-@fuse(SE3, 3)
-def in_camera(world_T_camera: Tensor, point: Tensor) -> Tensor:
-    """Return a point of the world in a camera's frame."""
+def _in_camera(world_T_camera: Tensor, point: Tensor) -> Tensor:
     return (point - SE3.translation(world_T_camera)) @ SE3.rotation(world_T_camera)
 
 
@@ -95,7 +94,7 @@ def reprojection_error(
     A step in the right tangent of ``world_T_camera`` turns a camera about its own centre. That of
     ``camera_T_world`` would turn it about the world's origin, which may be far away.
     """
-    return cameras.project(in_camera(world_T_camera, point), *lens.camera(intrinsics)) - pixel
+    return cameras.project(_in_camera(world_T_camera, point), *lens.camera(intrinsics)) - pixel
 
 
 @fuse(SE3, 3, "lens.size", 2, "lens.unknowns")
@@ -111,3 +110,15 @@ def calibration_error(
     """Return the same error, with ``parameters`` in place of the intrinsics that are refined."""
     intrinsics = lens.insert(parameters, intrinsics)
     return reprojection_error(world_T_camera, point, intrinsics, pixel, lens=lens)
+
+
+@fuse(SE3, 3, "lens.size", 2)
+def visibility(
+    world_T_camera: Tensor, point: Tensor, intrinsics: Tensor, pixel: Tensor, *, lens: Lens
+) -> tuple[Tensor, Tensor]:
+    """Tell whether a camera could see a point, and whether also roughly at the pixel."""
+    error = reprojection_error(world_T_camera, point, intrinsics, pixel, lens=lens)
+    seen = _in_camera(world_T_camera, point)
+    in_view = seen[2] > 0 if lens.projection == "pinhole" else (seen != 0).any()
+    in_view = in_view & seen.sum().isfinite()
+    return in_view, in_view & (error.norm() < _GROSS_ERROR * intrinsics[0].abs())

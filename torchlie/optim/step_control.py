@@ -19,6 +19,7 @@ _MAX_DAMPING_SHARE = 1e-3
 MAX_DECREASE_FOR_BFGS = 1e-3
 _MIN_CURVATURE_RATIO = 0.2  # This is Powell's choice.
 _ROUNDING_EPSILONS = 16  # Values that differ by fewer machine epsilons count as equal.
+_MAX_MEAN_TO_POWER_MEAN = 1e3
 
 
 class Tolerances(NamedTuple):
@@ -99,8 +100,14 @@ def judge_step(
 def squared_resolution(group: Any, values: Tensor, size_of_zeros: Tensor | float) -> Tensor:
     """Return the square of how far rounding moves each unknown of N elements, (..., N, dof)."""
     if group is None:
-        typical = values.abs().mean(-2, keepdim=True)
-        sizes = values.abs() + typical.where(typical != 0, size_of_zeros)
+        magnitudes = values.abs()
+        typical = magnitudes.mean(-2, keepdim=True)
+        if values.shape[-2] > 1:
+            # A point that runs off to infinity would take the mean with it, and then any step would
+            # pass for rounding. It hardly moves the power mean.
+            power_mean = magnitudes.sqrt().sqrt_().sqrt_().mean(-2, keepdim=True) ** 8
+            typical = typical.minimum(_MAX_MEAN_TO_POWER_MEAN * power_mean)
+        sizes = magnitudes + typical.where(typical != 0, size_of_zeros)
     else:
         largest = values.abs().amax((-2, -1)).unsqueeze(-1)
         translations = group.dim * (group.matrix_size > group.dim)
