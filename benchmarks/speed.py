@@ -18,6 +18,7 @@ SECTIONS = (
     "steps",
     "operations",
     "solvers",
+    "bundle",
     "ransac",
     "closures",
     "motion",

@@ -11,9 +11,11 @@ from scipy.optimize import least_squares
 from torch.autograd import gradcheck
 
 from torchlie import SE3, SO3, cameras
+from torchlie.io import read_colmap, write_colmap
 from torchlie.optim import Cauchy, Huber, Reconstruction, bundle_adjust
 from torchlie.optim.camera_models import CAMERA_MODELS
 
+from ..helpers import real_file
 from .test_solve import _float64  # noqa: F401 - it is a fixture
 
 PARTS = ("poses", "points", "focal", "principal_point", "distortion")
@@ -116,6 +118,38 @@ def test_it_reaches_the_minimum_and_holds_the_gauge(capsys):
     assert not bundle_adjust(scene, max_iterations=1).converged
 
 
+@pytest.mark.parametrize(
+    "loss", [None, pytest.param(Cauchy(2.0), marks=pytest.mark.exhaustive)], ids=["plain", "cauchy"]
+)
+def test_the_statue_ends_at_pycolmaps_cost_and_opens_there(loss, tmp_path):
+    pycolmap = pytest.importorskip("pycolmap")
+    scene = read_colmap(real_file("data/colmap/statue"))
+    scene.points.add_(0.02 * torch.randn_like(scene.points))
+    scene.K[:, :2, :2] *= 1.05
+    scene.distortion.zero_()
+    result = bundle_adjust(scene, loss=loss, tolerance=1e-9)
+    assert result.converged
+
+    def colmap_cost(scene, is_adjusted):
+        write_colmap(tmp_path, scene)
+        model, options = pycolmap.Reconstruction(tmp_path), pycolmap.BundleAdjustmentOptions()
+        options.ceres.solver_options.function_tolerance = 1e-10
+        if loss is not None:
+            options.ceres.loss_function_type = pycolmap.LossFunctionType.CAUCHY
+            options.ceres.loss_function_scale = loss.scale
+        if is_adjusted:
+            pycolmap.bundle_adjustment(model, options)
+        squares = np.array([
+            np.square(image.project_point(model.points3D[x.point3D_id].xyz) - x.xy).sum()
+            for image in model.images.values()
+            for x in image.get_observation_points2D()
+        ])  # fmt: skip
+        return (squares if loss is None else 4 * np.log1p(squares / 4)).sum() / 2
+
+    assert colmap_cost(result.reconstruction, False) == pytest.approx(result.cost.item(), rel=1e-10)
+    assert colmap_cost(scene, True) == pytest.approx(result.cost.item(), rel=1e-6)
+
+
 @pytest.mark.exhaustive
 def test_every_subset_is_refined_and_the_rest_is_kept():
     scene = noisy_scene(images=4, points=12)
@@ -202,6 +236,7 @@ def test_points_behind_a_camera_are_triangulated_or_left_out():
     scene = noisy_scene()
     expected = bundle_adjust(scene)
     scene.points[0], scene.points[1] = 3 * centres(scene)[0], torch.nan
+    scene.points[2] = SE3.act(SE3.inverse(scene.camera_T_world[1]), torch.tensor([3, 0, 1e-6]))
     result = bundle_adjust(scene)
     assert result.converged
     assert result.inliers.all()

@@ -2,8 +2,10 @@ import gzip
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
+from scipy.sparse import coo_array, csgraph
 from torch.autograd import gradcheck
 
 from torchlie import SE2, SE3, fuse
@@ -17,6 +19,7 @@ from torchlie.optim import (
     solve,
     write_g2o,
 )
+from torchlie.optim.spanning import connected_components
 
 from ..helpers import real_file
 
@@ -164,3 +167,12 @@ def test_the_end_of_a_long_chain_follows_its_first_edge():
     graph = PoseGraph(SE2.identity(3000), edges, measured.requires_grad_(), torch.eye(3))
     optimize_pose_graph(graph).poses[-1, 1, 2].backward()
     assert measured.grad[0, 1, 2].item() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("count", [0, 150, 400])
+def test_connected_components_are_scipys(count):
+    edges = torch.randint(300, (count, 2))
+    graph = coo_array((np.ones(count), edges.T.numpy()), shape=(300, 300))
+    labels = csgraph.connected_components(graph, directed=False)[1]
+    lowest = np.unique(labels, return_index=True)[1]
+    assert connected_components(300, edges).tolist() == lowest[labels].tolist()

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 from torch.autograd import gradcheck
 
 from torchlie import SE2, SE3, SO3, fuse
-from torchlie.optim import Cauchy, Huber, Term, Variable, solve, structure
+from torchlie.optim import Cauchy, Huber, Term, Variable, schur, solve, structure, tiles
 from torchlie.optim.dense import Dense
 from torchlie.optim.schur import Schur
 from torchlie.optim.sparse import Sparse
@@ -301,6 +301,13 @@ def test_units_do_not_matter(unit):
     torch.testing.assert_close(found / torch.tensor([1, unit]), fit(y)[0])
 
 
+def test_a_far_element_does_not_pass_the_others_errors_off_as_rounding():
+    x = Variable(torch.tensor([[1.0]] * 999 + [[1e20]]))
+    solution = solve([Term(fuse(1, 1)(lambda x, y: x.square() - y), x[:-1], torch.tensor([25.0]))])
+    assert solution.converged
+    torch.testing.assert_close(solution[x][:-1], torch.full((999, 1), 5.0))
+
+
 def test_a_gauge_has_no_covariance_however_uneven_the_weights(system):
     step, x = fuse(1, 1)(lambda a, b: b - a - 1), Variable(torch.zeros(6, 1))
     solution = solve([Term(step, x[:-1], x[1:], weight=(3 * torch.randn(40, 5)).exp())])
@@ -327,9 +334,13 @@ def linear_tie(point, camera, mixing, seen, *, size):
     return point - mixing @ camera - seen
 
 
-@pytest.mark.parametrize("size, frozen", [(2, [0]), (11, [0, 4]), (2, range(9))])
-def test_points_in_many_panels_give_the_linear_solution(size, frozen):
+@pytest.mark.parametrize(
+    "size, frozen, width", [(2, [0], 4), (11, [0, 4], 8), (2, [0], 16), (2, range(9), 1)]
+)
+def test_points_in_tiles_of_any_width_give_the_linear_solution(size, frozen, width, monkeypatch):
     """Each is seen by a few neighbouring cameras, some twice, and point 5 is held."""
+    monkeypatch.setattr(tiles, "_time", lambda tiling, _: abs(tiling.width - width))
+    monkeypatch.setitem(schur._ENTRIES_AT_ONCE, "cpu", 1000)
     point = torch.arange(70).repeat_interleave(torch.randint(1, 5, (70,)))
     camera = (point * 5 % 9 + torch.randint(3, point.shape)) % 9
     mixing, seen = torch.randn(len(point), size, 4), torch.randn(2, len(point), size)
@@ -338,8 +349,10 @@ def test_points_in_many_panels_give_the_linear_solution(size, frozen):
     term = Term(
         linear_tie, points[point], cameras[camera], mixing, seen.requires_grad_(), size=size
     )
+    structure.structure_of.cache_clear()
     solution = solve([term])
-    assert isinstance(solution._problem.structure.system, Schur)
+    assert solution.iterations.max() < 5  # An inexact step would take many more.
+    assert solution._problem.structure.system._tiling.width == width
 
     rows, J = torch.arange(len(point)), torch.zeros(len(point), size, 79, max(size, 4))
     J[rows, :, point, :size], J[rows, :, 70 + camera, :4] = torch.eye(size), -mixing
