@@ -135,6 +135,10 @@ class Operation:
             return self._run_intercepted(tensors, preferred)
         return run(self.kernel, tensors, preferred)
 
+    def launch(self, tensors: Sequence[Tensor], preferred: str, token: object) -> list[Tensor]:
+        """Run the kernel for a call that is not ``is_observed``, with a token for its plan."""
+        return run(self.kernel, tensors, preferred, token)
+
     def _run_intercepted(self, tensors: Sequence[Tensor], preferred: str) -> list[Tensor]:
         """Show a dispatch mode the kernel as one operator, or else as tensor operations."""
         from . import custom_op
@@ -227,6 +231,15 @@ class Operation:
             Kernel(f"{kernel.label} backward", formula, (*kernel.arguments, *kept, *grads), inputs),
             tuple(kernel.arguments[i].shapes for i in inputs),
         )
+
+
+def is_observed(arguments: Sequence[Any]) -> bool:
+    """Tell whether autograd, a transform, a dispatch mode or a recorder may have to see a call."""
+    if is_transforming() or is_intercepting() or is_exporting() or recorder.get():
+        return True
+    return is_grad_enabled() and any(
+        isinstance(x, Tensor) and unwrap_if_dead(x).requires_grad for x in arguments
+    )
 
 
 def packed(results: Sequence[Tensor]) -> Any:

@@ -54,21 +54,28 @@ def active_backend(tensor: Tensor) -> str:
     return selection.backend_for(tensor.device, selection.preference.name)
 
 
-def run(kernel: Kernel, tensors: Sequence[Tensor], preferred: str) -> list[Tensor]:
+def run(
+    kernel: Kernel, tensors: Sequence[Tensor], preferred: str, token: object = None
+) -> list[Tensor]:
     """Run a kernel outside autograd, and return its outputs.
 
-    The arguments are checked, and the kernel compiled, only if no cached plan fits them.
+    The arguments are checked, and the kernel compiled, only if no cached plan fits them. A caller
+    that has itself compared all that is in the key below may pass a ``token`` to stand for it.
     """
-    key: list[Any] = [preferred]
-    try:
-        for t in tensors:  # A plan depends only on these. A helper would cost a tenth more.
-            key += type(t), t.shape, t.stride(), t.dtype, t.is_cpu or t.device, t.is_neg()
-        latest_key, plan = kernel.latest
-        if key != latest_key:  # Comparing the key is quicker than hashing it.
-            plan = kernel.plans.get(tuple(key))
-            kernel.latest = (plan and key, plan)
-    except (AttributeError, RuntimeError, TypeError):
-        key, plan = [], None
+    if token is not None:
+        key: list[Any] = [token]
+        plan = kernel.plans.get((token,))
+    else:
+        key = [preferred]
+        try:
+            for t in tensors:  # A plan depends only on these. A helper would cost a tenth more.
+                key += type(t), t.shape, t.stride(), t.dtype, t.is_cpu or t.device, t.is_neg()
+            latest_key, plan = kernel.latest
+            if key != latest_key:  # Comparing the key is quicker than hashing it.
+                plan = kernel.plans.get(tuple(key))
+                kernel.latest = (plan and key, plan)
+        except (AttributeError, RuntimeError, TypeError):
+            key, plan = [], None
     plan = plan or _make_plan(kernel, tensors, preferred, key)
     outputs = plan and plan.run(tensors)
     if outputs:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
+from ..autograd.operation import is_observed
 from ..autograd.registry import FUNCTIONS
 from ..backends.selection import preference
 from . import declarations
@@ -107,6 +108,7 @@ class FusedFunction:
         self._elements = tuple(elements)
         self._versions: dict[Any, Version] = {}
         self._calls: dict[Any, Version | Reduced] = {}
+        self._launches: dict[Any, tuple[Version | Reduced, object]] = {}
         self._recordings: dict[Any, int] = {}
         self._key = next(_keys)
         FUNCTIONS[self._key] = self
@@ -220,7 +222,9 @@ class FusedFunction:
         if len(arguments) != len(self._names):
             arguments, constants = self._bound(arguments, constants)
         if not is_dynamo_compiling():
-            return self._run(form, arguments, constants)
+            if is_observed(arguments):
+                return self._run(form, arguments, constants)
+            return self._launch(form, arguments, constants)
         from ..autograd.dynamo import is_in_forward_mode
         from .dynamo import call_fused, request, specialised
 
@@ -262,6 +266,27 @@ class FusedFunction:
                 _store_bounded(self._calls, key, version, _MAX_CACHED_CALLS)
         return version(arguments)
 
+    def _launch(self, form: Form, arguments: tuple[Any, ...], constants: dict[str, Any]) -> Any:
+        """Serve a call that nothing observes, with one look-up for its version and its plan."""
+        preferred = preference.name
+        key: list[Any] = [form, preferred, *map(_constant_key, constants.items())]
+        try:
+            for x in arguments:  # The key must hold all that the one in dispatch.run does.
+                if isinstance(x, Tensor):
+                    key += type(x), x.shape, x.stride(), x.dtype, x.is_cpu or x.device, x.is_neg()
+                else:
+                    key.append(type(x))
+            known = self._launches.get(tuple(key))
+        except (RuntimeError, TypeError):  # A tensor has no strides, or a key has no hash.
+            key = []
+        if not key:
+            return self._run(form, arguments, constants)
+        if known is None or known[0].is_outdated():
+            known = self._version(form, arguments, constants), object()
+            _store_bounded(self._launches, tuple(key), known, _MAX_CACHED_CALLS)
+        version, token = known
+        return version.launch(arguments, preferred, token)
+
     def _version(
         self, form: Form, arguments: tuple[Any, ...], given: dict[str, Any]
     ) -> Version | Reduced:
@@ -280,6 +305,7 @@ class FusedFunction:
             version = Version.record(self._label, self._body, layout, constants)
             if _store_bounded(self._versions, key, version, _MAX_VERSIONS):
                 self._calls.clear()
+                self._launches.clear()
         return version.in_form(form)
 
     def _all_constants(self, given: dict[str, Any]) -> dict[str, Any]:

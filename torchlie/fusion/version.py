@@ -112,7 +112,7 @@ class Version:
             i for i, each in enumerate(layout.parameters) if each.is_converted or must_widen
         ]
         is_widened = is_narrow and bool(self._converted)
-        self._casts = is_widened or any(dtype != layout.dtype for dtype in dtypes)
+        self._casts = [(i, x) for i, x in enumerate(dtypes) if is_widened or x != layout.dtype]
         self._forms: dict[Form, Version] = {}
         if watch.is_needed:
             operation.check_on_replay = watch
@@ -137,9 +137,16 @@ class Version:
 
     def __call__(self, arguments: Sequence[Any]) -> Any:
         """Run the operation on the caller's arguments."""
-        results = self.operation.outputs(self.as_floats(arguments))
-        if self._casts:
-            results = [r.to(dtype) for r, dtype in zip(results, self.dtypes, strict=True)]
+        return self._returned([*self.operation.outputs(self.as_floats(arguments))])
+
+    def launch(self, arguments: Sequence[Any], preferred: str, token: object) -> Any:
+        """Do the same for a call that nothing observes. ``token`` is as for ``dispatch.run``."""
+        tensors = self.as_floats(arguments) if self._converted else arguments
+        return self._returned(self.operation.launch(tensors, preferred, token))
+
+    def _returned(self, results: list[Tensor]) -> Any:
+        for i, dtype in self._casts:
+            results[i] = results[i].to(dtype=dtype)
         return self.wrap(results)
 
     def as_floats(self, arguments: Sequence[Any]) -> Sequence[Tensor]:
@@ -151,7 +158,7 @@ class Version:
         is_traced = is_intercepting() or is_transforming()
         for i in self._converted:
             if isinstance(x := tensors[i], Tensor):
-                tensors[i] = x.to(dtype)
+                tensors[i] = x.to(dtype=dtype)
             elif is_traced:
                 tensors[i] = torch.full((), x, dtype=dtype, device=device)
             else:
@@ -220,6 +227,10 @@ class Reduced:
         self.version, self.is_outdated, self.is_mean = version, version.is_outdated, is_mean
         self._count: int | None = None
         self._is_scalar_loss = False
+
+    def launch(self, arguments: Sequence[Any], preferred: str, token: object) -> Any:
+        """See ``Version``. A reduction has no shorter way."""
+        return self(arguments)
 
     def __call__(self, arguments: Sequence[Any]) -> Any:
         """Reduce inside the kernel, or by tensor operations if the call is traced or empty."""
