@@ -25,7 +25,7 @@ from ..groups import SE3
 from .intrinsics import is_not_intrinsic, warn_unless_intrinsic
 from .kernels import TermKind, kernels_of
 from .losses import Loss
-from .pnp_matches import Camera, Matches, reprojection, robust
+from .pnp_matches import Camera, Matches, reprojection, robust, uncentred
 from .pnp_start import initial_pose
 from .problem import Problem
 from .solution import marginal_covariances
@@ -158,9 +158,8 @@ def solve_pnp(
         return (adjoint @ blocks @ adjoint.mT).view(*batch, 6, 6).to(dtype)
 
     converged = outcome.converged.view(batch) & is_sound.view(batch)
-    return PnPSolution(
-        pose.view(*batch, 4, 4).to(dtype), converged, cost.view(batch).to(dtype), covariance
-    )
+    pose, cost = pose.view(*batch, 4, 4).to(dtype=dtype), cost.view(batch).to(dtype=dtype)
+    return PnPSolution(pose, converged, cost, covariance)
 
 
 def _problem(matches: Matches, is_per_axis: bool, rho: type[Loss] | None, settings: Any) -> Problem:
@@ -194,8 +193,7 @@ def _result(
     """
     (used, behind), has_wrong_K = counts, is_not_intrinsic(K)
     is_sound = is_valid & (used >= _MIN_POINTS) & ~has_wrong_K
-    pose = SE3.from_rotation_translation(SE3.rotation(pose), SE3.act(pose, -centre))
-    pose, cost = (x.where(is_sound, x.detach()) for x in (pose, cost))
+    pose, cost = (x.where(is_sound, x.detach()) for x in (uncentred(pose, centre), cost))
     return pose, cost, is_sound, has_wrong_K | (behind > 0)
 
 
@@ -272,16 +270,17 @@ def _checked(
     batch, wide = broadcast_batches(where, batches), widest_dtype(points)
 
     def flat(x: Tensor, rank: int) -> Tensor:
-        return flatten_batch(x, batch, rank).to(wide)
+        return flatten_batch(x, batch, rank).to(dtype=wide)
 
     points, pixels, K = flat(points, 2), flat(pixels, 2), flat(K, 2).unsqueeze(1)
     if weights is None:
-        weights, used = torch.ones_like(pixels), points.detach()
+        # This median is quicker than the next. A NaN spoils an unweighted problem in any case.
+        median = points.detach().kthvalue((count[0] + 1) // 2, 1, keepdim=True)
+        weights = torch.ones_like(pixels)
     else:
         points, pixels, weights, used = _zero_masked_match(points, pixels, flat(weights, 2))
-    centre = used.nanmedian(1, keepdim=True).values.nan_to_num_(
-        0, 0, 0
-    )  # A mean follows far points.
+        median = used.nanmedian(1, keepdim=True)
+    centre = median.values.nan_to_num_(0, 0, 0)  # A mean would follow far points.
     lens = None if lens is None else flat(lens, 1).unsqueeze(1)
     if isinstance(scale, Tensor):
         scale = flat(torch.atleast_1d(scale), 1).to(K.device)

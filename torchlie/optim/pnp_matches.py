@@ -63,6 +63,12 @@ def reprojection(
     return cameras.project(seen, K, lens, model) - pixel
 
 
+@fuse(SE3, 3)
+def uncentred(pose: Tensor, centre: Tensor) -> Tensor:
+    """Turn a pose of the centred points into one of the points themselves."""
+    return SE3.from_rotation_translation(SE3.rotation(pose), SE3.act(pose, -centre))
+
+
 def robust(square: Tensor, scale: Tensor, rho: type[Loss] | None) -> tuple[Tensor, Tensor]:
     """Return the loss ρ of a squared error and its derivative, also for plain least squares."""
     return (square, torch.ones_like(square)) if rho is None else rho.rho(square, scale)

@@ -41,7 +41,7 @@ def initial_pose(matches: Matches, count: int, rho: type[Loss] | None, settings:
     rotations = _cube_rotations(form.device, form.dtype)
     rotations, _, errors = _descend(rotations, form, translation)
     kept = errors.topk(_KEPT_ROTATIONS, largest=False, sorted=False).indices
-    rotations = rotations.gather(1, kept[..., None, None].expand(-1, -1, 3, 3))
+    rotations = rotations.gather(1, kept.view(-1, _KEPT_ROTATIONS, 1, 1).expand(-1, -1, 3, 3))
     for _ in range(_LATER_LAUNCHES):
         rotations, candidates, _ = _descend(rotations, form, translation)
     candidates = candidates.unsqueeze(1)
@@ -126,12 +126,14 @@ def _gauss_newton_step(rotation: Tensor, form: Tensor) -> Tensor:
     ]
     a, b, c = torch.stack(form_jacobian).view(3, 3, 3).unbind(-1)
     hessian = torch.stack([b @ z - c @ y, c @ x - a @ z, a @ y - b @ x])
-    hessian = hessian + 1e-9 * hessian.trace() * torch.eye(3, dtype=form.dtype)
-    gradient = a @ x + b @ y + c @ z
-    step = -torch.cholesky_solve(gradient[:, None], torch.linalg.cholesky(hessian))[:, 0]
-    step = step / (step.norm() / _MAX_STEP_ANGLE).clamp(min=1)
-    cayley = torch.cat([step, torch.full_like(step[:1], 2)])
-    return rotation @ SO3.from_quaternion(cayley, order="xyzw")
+    scale = hessian.trace().reciprocal()
+    hessian = scale * symmetric(lower_triangle(hessian), 3) + 1e-9 * torch.eye(3, dtype=form.dtype)
+    gradient = scale * (a @ x + b @ y + c @ z)
+    # A quaternion's scale is free, so Cramer's rule and the limit on the step need no division.
+    adjugate = torch.linalg.cross(hessian.roll(-1, 0), hessian.roll(1, 0))
+    step = -adjugate @ gradient
+    divisor = (adjugate[0] @ hessian[0]).maximum(step.norm() / _MAX_STEP_ANGLE)
+    return rotation @ SO3.from_quaternion(torch.cat([step, 2 * divisor[None]]), order="xyzw")
 
 
 @cache

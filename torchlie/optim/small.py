@@ -103,17 +103,18 @@ class SmallSolver:
         rank_threshold: float,
     ) -> tuple[Outcome, Tensor]:
         """Do what ``levenberg.minimise`` does. Also return which matrices have full rank, (P,)."""
-        state = values[0].new_zeros(len(values[0]), 1, sum(self.sizes))
+        state = values[0].new_zeros(values[0].shape[0], 1, sum(self.sizes))
+        bounds = state.new_tensor(tolerances)
         all_states, running, structure = None, None, problem.structure
         for _ in range(max_iterations + 1):
             linearised = [
                 term.kernels.linearised.summed(*problem.arguments_of(term, values), keepdim=True)
                 for term in problem.terms
             ]
-            state, unfinished, *values = self._iterate(state, *tolerances, *values, *linearised)
+            state, unfinished, *values = self._iterate(state, bounds, *values, *linearised)
             if not (count := int(unfinished.count_nonzero())):
                 break
-            if len(state) >= max(2 * count, _MIN_BATCH_TO_COMPACT):
+            if state.shape[0] >= max(2 * count, _MIN_BATCH_TO_COMPACT):
                 kept = unfinished[:, 0].nonzero()[:, 0]
                 all_states = _updated(all_states, running, state)
                 running = kept if running is None else running[kept]
@@ -169,7 +170,7 @@ class SmallSolver:
     @cached_property
     def _iterate(self) -> FusedFunction:
         linearised = [_triangle_size(d) + d + 1 for d in self.term_dofs]
-        return fuse(sum(self.sizes), (), (), *self.elements, *linearised)(self._iterate_one)
+        return fuse(sum(self.sizes), 2, *self.elements, *linearised)(self._iterate_one)
 
     @cached_property
     def _finish(self) -> FusedFunction:
@@ -182,16 +183,12 @@ class SmallSolver:
         return fuse((), (), *declarations)(self._term_cotangents_one)
 
     def _iterate_one(
-        self,
-        packed: Tensor,
-        converged_tolerance: Tensor,
-        stop_tolerance: Tensor,
-        *values_and_terms: Tensor,
+        self, packed: Tensor, tolerances: Tensor, *values_and_terms: Tensor
     ) -> tuple[Tensor, ...]:
         """Take the values just tried and their terms. Return the state and the next values."""
         count, old = len(self.dofs), self._unpack(packed)
         trial = self._assemble(old, values_and_terms[:count], values_and_terms[count:])
-        state, history = self._judge(old, trial, (converged_tolerance, stop_tolerance))
+        state, history = self._judge(old, trial, tolerances.unbind())
         state, step = self._solve_for_step(state, history)
         moved = map(retracted, self.layout.groups, self._split(state.values), step.split(self.dofs))
         new = torch.cat([x.to(packed.dtype).flatten() for x in state])
