@@ -11,6 +11,7 @@ from torch.autograd import gradcheck
 
 import torchlie
 from torchlie import SE3, SO3, Sim3, cameras, ransac
+from torchlie.backends.plan import Plan
 from torchlie.ransac import search
 
 from ..helpers import real_file
@@ -285,6 +286,18 @@ def test_a_generator_repeats_the_result_on_any_number_of_threads(kind):
         results.append(solver(first, second, generator=seeded(5)))
     torch.set_num_threads(threads)
     torch.testing.assert_close(*results, atol=0, rtol=0)
+
+
+def test_problems_of_nearly_one_size_share_their_kernels_plans(monkeypatch):
+    """Planning a launch for a new shape takes as long as dozens of launches."""
+    solver, points, pixels, _ = scene("absolute", 1, 500, 200)
+    plans, run = set(), Plan.run
+    monkeypatch.setattr(Plan, "run", lambda plan, x: plans.add(plan) or run(plan, x))
+    counts = []
+    for size in range(490, 500):
+        assert solver(points[:, :size], pixels[:, :size]).success
+        counts.append(len(plans))
+    assert counts[-1] <= 2 * counts[0]
 
 
 def test_weights_guide_the_sampling():

@@ -11,8 +11,9 @@ from ..fusion import fuse
 from ..groups import SE3
 from ..optim.intrinsics import warn_unless_intrinsic
 from ..optim.p3p import p3p_depths, pose_from_depths
-from ..optim.pnp_matches import Camera
+from ..optim.pnp_matches import Camera, uncentred
 from .estimator import Estimator
+from .indexing import selected, take
 from .pipeline import Inputs, RansacSolution, estimate
 
 _UNSEEN_ERROR = 1e3  # This many thresholds are the error of a point behind a pinhole.
@@ -83,8 +84,7 @@ def absolute_pose(
         estimator, inputs, shared, confidence, max_samples, generator
     )
     success &= warn_unless_intrinsic(where, inputs.others[0].unflatten(2, (3, 3))[:, 0])
-    poses = SE3.from_rotation_translation(SE3.rotation(poses), SE3.act(poses, -centre[:, 0]))
-    return inputs.solution(poses, inliers, success)
+    return inputs.solution(uncentred(poses, centre[:, 0]), inliers, success)
 
 
 @dataclass(frozen=True)
@@ -116,12 +116,11 @@ class _AbsolutePose(Estimator):
         along = (seen * features[:, 1]).sum(1)
         return along * along.abs() > squared_cosine * seen.square().sum(1)
 
-    def hypotheses(self, samples: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
-        samples = samples.flatten(0, 1)
-        depths = _depths(samples).view(-1, 3)
-        valid = (depths[:, 0] > 0).nonzero()[:, 0]
-        sample = valid >> 2  # Each has four solutions.
-        return _pose(samples.index_select(0, sample), depths.index_select(0, valid)), sample
+    def hypotheses(self, samples: Tensor, shared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        depths = _depths(samples).flatten(1, 2)
+        solution, is_valid = selected(depths[..., 0] > 0)
+        sample = solution >> 2  # Each has four solutions.
+        return _pose(take(samples, sample), take(depths, solution)), sample, is_valid
 
 
 @fuse((3, 2, 3))

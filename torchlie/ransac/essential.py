@@ -23,6 +23,8 @@ _MONOMIALS = "xxx yyy xxy xyy xxz wxx yyz wyy xyz wxy xzz wxz wwx yzz wyz wwy zz
 # Common motions, such as those along an axis, have no special place in this oblique frame.
 _OBLIQUE_AXES = ((0.61, -0.37, 0.70), (0.29, 0.93, 0.23), (-0.74, 0.07, 0.67))
 _NEWTON_STEPS = 2
+_ROOT_BITS, _UNPOLISHED_ROOT_BITS = 32, 24
+_SAMPLES_AT_ONCE = 4096  # With many more, fresh memory would cost more than the arithmetic.
 _NEGLIGIBLE = 1e-12  # A smaller angle or pivot is taken to be a rounding error.
 _MAX_RESIDUAL = 1e-10
 _MIN_PARALLAX = 1e-6  # Rounding rays to float32 can cause nearly this angle.
@@ -36,24 +38,31 @@ def relative_poses(rays_a: Tensor, rays_b: Tensor, polish: bool = True) -> tuple
     translations have length 1, and the index (H,) of each one's sample, in ascending order.
     Without ``polish`` it takes no Newton steps, and short baselines lose some digits.
     """
-    poses, samples, is_solution, is_in_front = candidate_poses(
-        rays_a, rays_b, _NEWTON_STEPS * polish
-    )
-    kept = (is_in_front & is_solution if polish else is_in_front).nonzero()[:, 0]
-    return poses.index_select(0, kept), samples.index_select(0, kept)
+    found = []
+    for start in range(0, max(len(rays_a), 1), _SAMPLES_AT_ONCE):
+        some = (x[start : start + _SAMPLES_AT_ONCE] for x in (rays_a, rays_b))
+        poses, samples = poses_of_roots(*some, polish=polish, are_in_front=True)
+        found.append((poses, samples + start))
+    poses, samples = map(torch.cat, zip(*found, strict=True))
+    return poses, samples
 
 
-def candidate_poses(
-    rays_a: Tensor, rays_b: Tensor, newton_steps: int = _NEWTON_STEPS
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return a pose for each real root, its sample, and whether it fits and passes cheirality."""
+def poses_of_roots(
+    rays_a: Tensor, rays_b: Tensor, *, polish: bool = True, are_in_front: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Do the same for every essential matrix, or only for those whose points ``are_in_front``."""
     bases, rotations = _null_space(rays_a, rays_b)
     matrices, polynomials = _eliminate(bases)
-    roots, samples = real_roots(polynomials)
+    bits = _ROOT_BITS if polish else _UNPOLISHED_ROOT_BITS
+    roots, samples, is_kept = real_roots(polynomials, bits)
     bases, matrices, a, b = (x.index_select(0, samples) for x in (bases, matrices, rays_a, rays_b))
     poses = _pose_at_root(bases, matrices, roots, a, b)
-    for _ in range(newton_steps):
+    for _ in range(_NEWTON_STEPS * polish):
         poses, _ = newton_step(poses, a, b)
+    is_kept = is_kept & _verify(poses, a, b, must_fit=polish, must_be_in_front=are_in_front)
+    pairs, sides = is_kept.T.nonzero().unbind(1)
+    poses = poses.flatten(0, 1).index_select(0, sides * len(samples) + pairs)
+    samples = samples.index_select(0, pairs)
 
     # Without parallax every translation fits, so one stands for them all.
     turned = rotations[:, 0, 0].isfinite().nonzero()[:, 0]
@@ -61,9 +70,8 @@ def candidate_poses(
         shift = rotations.new_tensor([0, 0, 1])
         poses = torch.cat([poses, SE3.from_rotation_translation(rotations[turned], shift)])
         samples, order = torch.cat([samples, turned]).sort(stable=True)
-        poses, a, b = poses[order], rays_a[samples], rays_b[samples]
-    is_solution, is_in_front = _verify(poses, a, b)
-    return poses, samples, is_solution, is_in_front
+        poses = poses[order]
+    return poses, samples
 
 
 def essential_matrix(pose: Tensor) -> Tensor:
@@ -188,15 +196,17 @@ def _pose_at_root(
 
 
 @fuse(SE3, (5, 3), (5, 3))
-def _verify(pose: Tensor, rays_a: Tensor, rays_b: Tensor) -> tuple[Tensor, Tensor]:
-    """Tell whether a pose meets the epipolar constraints, and whether its points are in front."""
+def _verify(
+    pose: Tensor, rays_a: Tensor, rays_b: Tensor, *, must_fit: bool, must_be_in_front: bool
+) -> Tensor:
+    """Tell whether a pose meets the epipolar constraints and has its points in front, as asked."""
     a, t = rays_a @ SE3.rotation(pose).T, SE3.translation(pose)[None]
     parallax, normal_a, normal_b = cross(a, rays_b), cross(a, t), cross(rays_b, t)
     # The second ray must lie on the arc from the first, turned, to the epipole.
     is_on_arc = ((parallax * normal_a).sum(1) > 0) & ((normal_a * normal_b).sum(1) > 0)
     is_far = _is_at_infinity(a, rays_b)
     fits = ((parallax @ t[0]).abs() < _MAX_RESIDUAL).all() | is_far.all()
-    return fits, (is_on_arc | is_far).all()
+    return torch.stack([fits] * must_fit + [(is_on_arc | is_far).all()] * must_be_in_front).all()
 
 
 def _is_at_infinity(turned_a: Tensor, rays_b: Tensor) -> Tensor:

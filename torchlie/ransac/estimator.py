@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..fusion import FusedFunction, fuse
 from ..groups import SE3
+from .indexing import of_problems
 
 BLOCK = 64  # So many matches are tested against a hypothesis in one kernel.
 
@@ -58,10 +59,11 @@ class Estimator:
         """Tell cheaply and roughly which of some matches (B, 2, 3) are inliers."""
         raise NotImplementedError
 
-    def hypotheses(self, samples: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
+    def hypotheses(self, samples: Tensor, shared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Solve minimal samples (P, S, sample_size, 2, 3), given ``shared`` (P, 1, ...).
 
-        Returns the valid poses (H, 4, 4), and the ascending index (H,) of each among all P × S.
+        Returns the poses (P, H, 4, 4), the index (P, H) of each one's sample, and which are valid.
+        The others pad H to a ``padded_length``, and must not depend on the rest of the batch.
         """
         raise NotImplementedError
 
@@ -86,43 +88,55 @@ class Batch(NamedTuple):
     votes: Tensor
     half_ids: Tensor  # (P, 2, N): equal numbers below N for equal halves
 
-    def select(self, problems: Tensor | slice) -> "Batch":
+    def select(self, problems: list[int]) -> "Batch":
         """Return the batch of these problems."""
-        return Batch(*(x[problems] for x in self))
+        return Batch(*of_problems(problems, *self))
 
 
-_POSE_AND_MATCH = ("estimator.group", "estimator.match_size", "estimator.shared_size")
+POSE_AND_MATCH = ("estimator.group", "estimator.match_size", "estimator.shared_size")
 
 
-@fuse(*_POSE_AND_MATCH)
+@fuse(*POSE_AND_MATCH)
 def residual(pose: Tensor, match: Tensor, shared: Tensor, *, estimator: Estimator) -> Tensor:
     """See ``Estimator``."""
     return estimator.residual(pose, match, shared)
 
 
-@fuse(*_POSE_AND_MATCH)
+@fuse(*POSE_AND_MATCH)
 def squared_error(pose: Tensor, match: Tensor, shared: Tensor, *, estimator: Estimator) -> Tensor:
     """See ``Estimator``. In place of NaN it gives infinity."""
     square = estimator.squared_error(pose, match, shared)
     return square.where(square == square, torch.inf)
 
 
-@fuse(*_POSE_AND_MATCH, ())
+@fuse(*POSE_AND_MATCH, ())
 def score(pose: Tensor, match: Tensor, shared: Tensor, vote: Tensor, *, estimator: Any) -> Tensor:
     """Return a match's support for a pose, as in MSAC (Torr and Zisserman 2000)."""
     square = estimator.squared_error(pose, match, shared)
     return (vote * (1 - square)).where(square < 1, 0)
 
 
-@fuse(*_POSE_AND_MATCH[1:])
+@fuse(*POSE_AND_MATCH, (), ())
+def score_and_probabilities(
+    pose: Tensor, match: Tensor, shared: Tensor, vote: Tensor, drawn: Tensor, *, estimator: Any
+) -> Tensor:
+    """Return the ``score``, and for an inlier the probability that it is drawn, and its square."""
+    support = score(pose, match, shared, vote, estimator=estimator)
+    drawn = drawn.where(support > 0, 0)
+    return torch.stack([support, drawn, drawn.square()])
+
+
+@fuse(*POSE_AND_MATCH[1:])
 def features_of(match: Tensor, shared: Tensor, *, estimator: Estimator) -> Tensor:
     """See ``Estimator``."""
     return estimator.features(match, shared)
 
 
-@fuse("estimator.group", (BLOCK, 2, 3), "estimator.shared_size")
-def count_agreeing(pose: Tensor, block: Tensor, shared: Tensor, *, estimator: Estimator) -> Tensor:
-    """Count the matches of a block that agree with a pose."""
+@fuse("estimator.group", (BLOCK, 2, 3), "estimator.shared_size", ())
+def add_agreeing(
+    pose: Tensor, block: Tensor, shared: Tensor, count: Tensor, *, estimator: Estimator
+) -> Tensor:
+    """Add to a count the matches of a block that agree with a pose."""
     # Two matches at a time, so that few values are alive at once.
     parts = [estimator.agrees(pose, some, shared) for some in block.split(2)]
-    return torch.cat(parts).to(pose.dtype).sum()
+    return count + torch.cat(parts).to(pose.dtype).sum()

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+from ..fusion import fuse
 from ..optim.kernels import TermKind, kernels_of
 from ..optim.losses import Cauchy, Loss
 from ..optim.problem import Problem
 from ..optim.solving import solve_problem
-from .estimator import Batch, Estimator, residual, score, squared_error
-from .indexing import replace_masked, selected_first, take
+from .estimator import POSE_AND_MATCH, Batch, Estimator, residual, squared_error
+from .indexing import selected, take
 
 _LOCAL_SCALE = 2.5  # In thresholds. A minimal sample's pose misses many inliers by more than one.
 _LOCAL_ITERATIONS, _LOCAL_TOLERANCE = 6, 1e-3
@@ -26,31 +27,41 @@ class _Tukey(Loss):
         return scale.square() / 3 * (1 - rest**3), rest.square()
 
 
-def optimise_locally(
-    estimator: Estimator, batch: Batch, starts: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Refine K poses (P, K, 4, 4) of each problem. Return the best, its score and inliers."""
+def optimise_locally(estimator: Estimator, batch: Batch, starts: Tensor) -> Tensor:
+    """Refine K poses (P, K, 4, 4) of each problem."""
     (count, each), size = starts.shape[:2], batch.votes.shape[1]
-    starts = starts.where(starts.isfinite(), estimator.default_pose(starts)).unsqueeze(2)
-    data = [x.unsqueeze(1) for x in (batch.matches, batch.shared, batch.votes)]
-    # A limited number of the nearest matches is enough (Lebeda, Matas and Chum 2012). Those that
-    # are all near enough are taken in a scrambled order, so that the start is not just confirmed.
-    squares = squared_error(starts, *data[:2], estimator=estimator).clamp_(min=_LOCAL_SCALE**2)
-    scramble = torch.arange(size, dtype=squares.dtype, device=squares.device).mul_(0.618034).frac_()
-    keys = squares.add_(scramble).masked_fill_(data[2] == 0, torch.inf)
+    shared = batch.shared.unsqueeze(1).expand(-1, each, -1, -1).contiguous()
+    places = torch.arange(size, dtype=starts.dtype, device=starts.device)
+    keys = _remoteness(
+        starts.unsqueeze(2),
+        *(batch.matches.unsqueeze(1), shared, batch.votes.unsqueeze(1), places),
+        estimator=estimator,
+    )
+    # A limited number of the nearest matches is enough (Lebeda, Matas and Chum 2012).
     limit = min(size, max(_MIN_LOCAL_MATCHES, size // _MATCHES_PER_LOCAL_MATCH))
     nearest = keys.topk(limit, largest=False, sorted=False).indices
     matches, votes = (take(x, nearest).flatten(0, 1) for x in (batch.matches, batch.votes))
-    shared = batch.shared.repeat_interleave(each, 0)
-    scale = shared.new_full((len(shared), 1), _LOCAL_SCALE)
-    problem = _problem(estimator, [matches, shared, votes, scale], _Tukey)
+    scale = shared.new_full((count * each, 1), _LOCAL_SCALE)
+    problem = _problem(estimator, [matches, shared.flatten(0, 1), votes, scale], _Tukey)
     (refined, _), *_ = solve_problem(
-        problem, [starts.flatten(0, 1)], _LOCAL_ITERATIONS, _LOCAL_TOLERANCE, starts.dtype
+        problem, [starts.view(-1, 1, 4, 4)], _LOCAL_ITERATIONS, _LOCAL_TOLERANCE, starts.dtype
     )
-    candidates = torch.cat([refined.view(starts.shape), starts[:, :1]], 1)
-    scores, best = score.summed(candidates, *data, estimator=estimator).max(1, keepdim=True)
-    poses = take(candidates, best).view(count, 4, 4)
-    return poses, scores[:, 0], inliers_of(estimator, batch, poses)
+    return refined.view_as(starts)
+
+
+@fuse(*POSE_AND_MATCH, (), ())
+def _remoteness(
+    pose: Tensor,
+    match: Tensor,
+    shared: Tensor,
+    vote: Tensor,
+    place: Tensor,
+    *,
+    estimator: Estimator,
+) -> Tensor:
+    """Rank a match by its error. Near ones are scrambled, so that a pose is not just confirmed."""
+    square = squared_error(pose, match, shared, estimator=estimator).clamp(min=_LOCAL_SCALE**2)
+    return (square + (0.618034 * place).frac()).masked_fill(vote == 0, torch.inf)
 
 
 def inliers_of(estimator: Estimator, batch: Batch, poses: Tensor) -> Tensor:
@@ -65,17 +76,15 @@ def fit_and_reselect(estimator: Estimator, batch: Batch, poses: Tensor) -> tuple
     The weights play no part, since very uneven ones would lead away from the consensus.
     """
     batch = batch._replace(weights=(batch.weights > 0).to(poses.dtype))
-    poses, inliers = poses.clone(), inliers_of(estimator, batch, poses)
-    unsettled = torch.arange(len(poses), device=poses.device)
+    inliers = inliers_of(estimator, batch, poses)
+    is_unsettled = inliers.new_ones(poses.shape[0], 1, 1)
     for _ in range(_MAX_RESELECTIONS):
-        own, before = batch.select(unsettled), inliers[unsettled]
-        fitted = fit(estimator, own, poses[unsettled], before, _RESELECTION_TOLERANCE, poses.dtype)[
-            0
-        ]
-        poses[unsettled] = fitted
-        inliers[unsettled] = after = inliers_of(estimator, own, fitted)
-        if not len(unsettled := unsettled[(after != before).any(1)]):
+        fitted, _ = fit(estimator, batch, poses, inliers, _RESELECTION_TOLERANCE, poses.dtype)
+        poses, before = fitted.where(is_unsettled, poses), inliers
+        inliers = inliers_of(estimator, batch, poses)
+        if torch.equal(inliers, before):
             break
+        is_unsettled = (inliers != before).any(1).view(-1, 1, 1)
     return poses, inliers
 
 
@@ -88,10 +97,10 @@ def fit(
     precision: torch.dtype,
 ) -> tuple[Tensor, Tensor]:
     """Return the differentiable weighted fit to the inliers, and whether it converged."""
-    order = selected_first(inliers)
-    matches, weights, inliers = (take(x, order) for x in (batch.matches, batch.weights, inliers))
-    # An outlier's residual may be infinite, which a weight of zero would not cancel.
-    data = [replace_masked(matches, inliers), batch.shared, weights.where(inliers, 0)]
+    # An outlier cannot serve as padding: a weight of zero would not cancel an infinite residual.
+    indices, inliers = selected(inliers)
+    matches, weights = take(batch.matches, indices), take(batch.weights, indices)
+    data = [matches, batch.shared, weights.where(inliers, 0)]
     if estimator.cauchy_scale is None:
         problem = _problem(estimator, data, None)
     else:  # A term has its weight inside the loss. This scale takes it outside.

@@ -1,24 +1,55 @@
-"""Picking different rows of each problem of a batch."""
+"""Picking some problems of a batch, or different rows of each problem."""
+
+import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+_MIN_PADDED_LENGTH = 32
+
+
+def of_problems(problems: list[int], *tensors: Tensor) -> Sequence[Tensor]:
+    """Index the first axis of each tensor by an ascending list."""
+    if len(problems) == tensors[0].shape[0]:
+        return tensors
+    indices = torch.tensor(problems, device=tensors[0].device)
+    return [x.index_select(0, indices) for x in tensors]
+
 
 def take(rows: Tensor, indices: Tensor) -> Tensor:
     """Index each problem's ``rows`` (P, N, ...) by its own ``indices`` (P, ...)."""
-    (count, size), flat = rows.shape[:2], indices.flatten(1)
+    (count, size, *element), flat = rows.shape, indices.flatten(1)
+    if not element:
+        return rows.gather(1, flat).view_as(indices)
     if count > 1:
-        flat = flat + size * torch.arange(count, device=rows.device).unsqueeze(1)
-    return rows.flatten(0, 1).index_select(0, flat.reshape(-1)).unflatten(0, indices.shape)
+        flat = flat + torch.arange(0, count * size, size, device=rows.device).unsqueeze(1)
+    matrix = rows.reshape(count * size, math.prod(element))  # torch is quickest with two axes.
+    return matrix.index_select(0, flat.flatten()).view(*indices.shape, *element)
 
 
-def selected_first(mask: Tensor) -> Tensor:
-    """Return indices (P, M) that begin with a mask's (P, N). M is the largest count, or 1."""
-    longest = max(mask.sum(1).tolist(), default=0)
-    return mask.logical_not().argsort(dim=1, stable=True)[:, : max(longest, 1)]
+def take_columns(matrices: Tensor, indices: Tensor) -> Tensor:
+    """Index the last axis of each problem's matrix (P, K, N) by its own ``indices`` (P, M)."""
+    return matrices.gather(2, indices.unsqueeze(1).expand(-1, matrices.shape[1], -1))
 
 
-def replace_masked(matches: Tensor, is_kept: Tensor) -> Tensor:
-    """Put a constant copy of the first kept match (P, N, size) in the place of each other."""
-    first = take(matches.detach(), is_kept.to(torch.uint8).argmax(1, keepdim=True))
-    return matches.where(is_kept.unsqueeze(2), first.nan_to_num(0, 0, 0))
+def padded_length(length: int) -> int:
+    """Round up to one of eight lengths in each octave, since a kernel plans for each new shape."""
+    step = max(_MIN_PADDED_LENGTH, 2 ** length.bit_length() // 16)
+    return step * max(1, -(-length // step))
+
+
+def selected(mask: Tensor) -> tuple[Tensor, Tensor]:
+    """List where a mask (P, N) is true. Return the indices (P, M), and which are not padding.
+
+    M is a ``padded_length``. A row is padded with its first index, or with 0 if it has none.
+    """
+    (count, size), ranks = mask.shape, mask.cumsum(1)
+    totals = ranks[:, -1:]
+    length = padded_length(max(totals.flatten().tolist(), default=0))
+    positions = torch.arange(max(size, length), device=mask.device)
+    is_selected = positions[:length] < totals
+    # All that is false lands in a spare column.
+    indices = ranks.new_zeros(count, 1 + length)
+    indices.scatter_(1, ranks.mul_(mask), positions.expand(count, -1)[:, :size])
+    return indices[:, 1:].where(is_selected, indices[:, 1:2]), is_selected

@@ -10,7 +10,7 @@ from .._utils import checks
 from .._utils.eager import eager
 from ..fusion import fuse
 from ..optim.p3p import p3p_depths, pose_from_depths
-from .essential import candidate_poses, essential_matrix, newton_step
+from .essential import essential_matrix, newton_step, poses_of_roots
 
 # Solutions are ordered by a sum with these weights, which no symmetry of a scene is likely to tie.
 _KEY_WEIGHTS = (0.47, 0.83, 0.31, -0.59, 0.13, 0.71, -0.23, 0.97, -0.41)
@@ -95,10 +95,9 @@ def five_point(rays_a: Tensor, rays_b: Tensor) -> tuple[Tensor, Tensor]:
     """
     rays, batch, dtype = _flattened("ransac.five_point", 5, rays_a=rays_a, rays_b=rays_b)
     with torch.no_grad():
-        poses, problems, is_valid, _ = candidate_poses(_normalized(rays[0]), _normalized(rays[1]))
-    problems = problems[is_valid]
+        poses, problems = poses_of_roots(_normalized(rays[0]), _normalized(rays[1]))
     data = tuple(_normalized(x[problems]) for x in rays)
-    poses = _polished(newton_step, poses[is_valid], data, _MAX_FIVE_POINT_SENSITIVITY)
+    poses = _polished(newton_step, poses, data, _MAX_FIVE_POINT_SENSITIVITY)
     E = essential_matrix(poses) / math.sqrt(2)
     keys = _key(E.flatten(1))
     E = E.where(keys[:, None, None] > 0, -E).to(dtype)

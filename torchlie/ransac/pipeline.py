@@ -20,7 +20,7 @@ from .._utils.weights import checked_weights
 from ..fusion import fuse
 from .estimator import Batch, Estimator
 from .fitting import fit, fit_and_reselect, inliers_of
-from .indexing import replace_masked
+from .indexing import padded_length, take
 from .search import search
 from .verification import is_believable
 
@@ -55,7 +55,8 @@ class Inputs:
         weights: Likewise.
 
     Attributes:
-        matches: Both halves side by side, (P, N, size). A masked match is a copy of a usable one.
+        matches: Both halves side by side, (P, N, size), with N rounded up to a ``padded_length``. A
+            masked match is a copy of a usable one.
         weights: (P, N), with 0 for a masked match.
         others: Each of them as (P, 1, size), or (P, 1, 0) for None.
         threshold: (P, 1, 1).
@@ -90,11 +91,14 @@ class Inputs:
             raise ValueError(
                 f"{where}: weights must not be negative or infinite; a zero masks a match"
             )
-        if self.size == 0:  # One masked match stands in, so that no step needs a special case.
-            matches = torch.nn.functional.pad(matches, (0, 0, 0, 1))
-            weights = torch.nn.functional.pad(weights, (0, 1))
+        # With masked matches added, few shapes serve every N, and none is empty.
+        padding = padded_length(self.size) - self.size
+        matches = torch.nn.functional.pad(matches, (0, 0, 0, padding))
+        weights = torch.nn.functional.pad(weights, (0, padding))
         is_usable = matches.detach().sum(2).isfinite() & (weights > 0)
-        self.matches, self.weights = replace_masked(matches, is_usable), weights.where(is_usable, 0)
+        first = take(matches.detach(), is_usable.to(torch.uint8).argmax(1, keepdim=True))
+        self.matches = matches.where(is_usable.unsqueeze(2), first.nan_to_num(0, 0, 0))
+        self.weights = weights.where(is_usable, 0)
 
     def _flat(self, x: Tensor, rank: int) -> Tensor:
         flat = flatten_batch(x, self.batch_shape, rank).to(self._wide)
@@ -109,7 +113,7 @@ class Inputs:
         """Return the results of P problems in the caller's shapes and dtype."""
         shape = self.batch_shape
         poses = poses.where(success[:, None, None], poses.detach()).view(*shape, 4, 4)
-        inliers = inliers[:, : self.size].reshape(*shape, self.size)
+        inliers = inliers[:, : self.size].contiguous().view(*shape, self.size)
         return RansacSolution(poses.to(self.dtype), inliers, success.view(shape))
 
 
@@ -132,14 +136,14 @@ def estimate(
         matches, weights = inputs.matches[some], inputs.weights[some]
         votes = _votes(matches.detach(), weights.detach(), estimator)
         batch = Batch(matches, shared[some], weights, *votes)
-        with torch.no_grad():
+        with torch.inference_mode():  # Tensor operations cost less in it than under no_grad.
             poses = search(estimator, batch, confidence, int(max_samples), seed)
             poses, inliers = fit_and_reselect(estimator, batch, poses)
             success = is_believable(estimator, batch, poses, inliers)
         fitted, converged = fit(estimator, batch, poses, inliers, None, inputs.dtype)
         with torch.no_grad():  # Very uneven weights can leave the fit to a few matches.
             kept = (inliers & inliers_of(estimator, batch, fitted)).sum(1)
-            success &= converged & (kept >= _MIN_KEPT_INLIERS * inliers.sum(1))
+            success = success & converged & (kept >= _MIN_KEPT_INLIERS * inliers.sum(1))
         results.append((fitted.where(success[:, None, None], poses), inliers, success))
     poses, inliers, success = map(torch.cat, zip(*results, strict=True))
     return poses, inliers, success

@@ -14,6 +14,7 @@ from ..groups import SE3, SO3
 from ..optim.intrinsics import warn_unless_intrinsic
 from .essential import essential_matrix, relative_poses
 from .estimator import Batch, Estimator, features_of
+from .indexing import padded_length
 from .pipeline import Inputs, RansacSolution, estimate
 from .verification import beats_chance, count_distinct, lies_on_a_line
 
@@ -143,9 +144,10 @@ class _RelativePose(Estimator):
         bound = 2 * _threshold_angle(shared).square() * normals.square().sum(1)
         return (normals * features[:, 1]).sum(1).square() < bound
 
-    def hypotheses(self, samples: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
+    def hypotheses(self, samples: Tensor, shared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rays_a, rays_b = samples.flatten(0, 1).movedim(2, 0).contiguous()
-        return relative_poses(rays_a, rays_b, polish=False)  # The best are refined in any case.
+        # The best are refined in any case, so none is polished.
+        return _by_problem(*relative_poses(rays_a, rays_b, polish=False), *samples.shape[:2])
 
     def default_pose(self, like: Tensor) -> Tensor:
         pose = super().default_pose(like)
@@ -168,6 +170,20 @@ class _RelativePose(Estimator):
         chance = chance.maximum(along_line.where(has_parallax, 0).sum(1) / has_parallax.sum(1))
         support, candidates = (count_distinct(batch, has_parallax & x) for x in (inliers, True))
         return is_collinear | ~beats_chance(support, candidates, 2, chance)
+
+
+def _by_problem(
+    poses: Tensor, samples: Tensor, count: int, size: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Deal a flat list of poses out to ``count`` problems, by their ascending samples' indices."""
+    bounds = torch.searchsorted(samples, size * torch.arange(count + 1, device=poses.device))
+    length = padded_length(int(bounds.diff().max()))
+    rows = bounds[:-1, None] + torch.arange(length, device=poses.device)
+    is_valid = rows < bounds[1:, None]
+    rows = rows.where(is_valid, len(poses)).view(-1)  # Padding is a pose of NaN.
+    poses = torch.cat([poses, poses.new_full((1, 4, 4), math.nan)]).index_select(0, rows)
+    samples = torch.nn.functional.pad(samples % size, (0, 1)).index_select(0, rows)
+    return poses.view(count, length, 4, 4), samples.view(count, length), is_valid
 
 
 def _intrinsics(shared: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from ..fusion import fuse
 from ..groups import SE3, Sim3
 from ..optim.p3p import triangle_frame
 from .estimator import Batch, Estimator
+from .indexing import selected, take
 from .pipeline import Inputs, RansacSolution, estimate
 from .verification import lies_on_a_line
 
@@ -107,10 +108,10 @@ class _Alignment(Estimator):
         errors = self.group.act(pose, features[:, 0]) - features[:, 1]
         return errors.square().sum(1) < shared[0].square()
 
-    def hypotheses(self, samples: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
+    def hypotheses(self, samples: Tensor, shared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Fit only the triangles whose edges agree, which few wrong ones do."""
-        sample = _edges_agree(samples, shared[..., 0], group=self.group).view(-1).nonzero()[:, 0]
-        return _motion(samples.flatten(0, 1).index_select(0, sample), group=self.group), sample
+        sample, is_valid = selected(_edges_agree(samples, shared[..., 0], group=self.group))
+        return _motion(take(samples, sample), group=self.group), sample, is_valid
 
     def is_degenerate(self, batch: Batch, poses: Tensor, inliers: Tensor, chance: Tensor) -> Tensor:
         targets = (batch.matches[..., 3:] - batch.shared[..., 4:7]) / batch.shared[..., :1]

@@ -8,24 +8,29 @@ import torch
 from torch import Tensor
 
 from ..fusion import fuse
+from .indexing import selected
 
-_LAUNCHES, _BISECTIONS_PER_LAUNCH = 4, 8  # A short kernel is quick to compile.
+_BISECTIONS_PER_LAUNCH = 8  # A short kernel is quick to compile.
 
 
-def real_roots(polynomials: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the real roots (R,) of ``polynomials`` (S, n + 1), and the row (R,) that each is of.
+def real_roots(polynomials: Tensor, bits: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Find the real roots of ``polynomials`` (S, n + 1) of even degree, which come in pairs.
 
-    Roots of order 1 have about nine digits. A polynomial with a NaN has no roots.
+    Returns the roots (2, R), the ascending row (R,) that each pair is of, and which pairs (R,) are
+    not padding. Roots of order 1 have about so many ``bits``. A polynomial with a NaN has no roots.
     """
     degree = polynomials.shape[1] - 1
-    recurrences, has_root, changes = _sturm_sequence(polynomials, size=degree + 1)
-    rows, ranks = has_root.nonzero().unbind(1)
-    recurrences, changes = recurrences.index_select(0, rows), changes.index_select(0, rows) - ranks
+    recurrences, has_pair, changes = _sturm_sequence(polynomials, size=degree + 1)
+    if not len(polynomials):  # Padding would have no row to repeat.
+        return changes.new_empty(2, 0), changes.view(-1).long(), has_pair.view(-1)
+    [pairs], [is_valid] = selected(has_pair.view(1, -1))
+    rows = pairs // (degree // 2)
+    recurrences, changes = recurrences.index_select(0, rows), changes.view(-1).gather(0, pairs)
+    changes = torch.stack([changes, changes - 1])
     centres = torch.zeros_like(changes)
-    for launch in range(_LAUNCHES):
-        radius = 0.5 ** (launch * _BISECTIONS_PER_LAUNCH)
-        centres = _bisect(recurrences, changes, centres, radius, degree=degree)
-    return _unbounded(centres), rows
+    for known in range(0, bits, _BISECTIONS_PER_LAUNCH):
+        centres = _bisect(recurrences, changes, centres, 0.5**known, degree=degree)
+    return _unbounded(centres), rows, is_valid
 
 
 def multiply(p: Tensor, q: Tensor) -> Tensor:
@@ -46,7 +51,7 @@ def evaluate(polynomials: Tensor, x: Tensor) -> Tensor:
 
 @fuse("size")
 def _sturm_sequence(polynomial: Tensor, *, size: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a Sturm sequence, a mask with a true for each real root, and the sign changes at -∞.
+    """Return a Sturm sequence, which pairs of roots are real, and the sign changes left of each.
 
     The sequence is given as the rows (a, b, c) of ``f[k] = (a x + b) f[k + 1] - c f[k + 2]``.
     """
@@ -64,7 +69,8 @@ def _sturm_sequence(polynomial: Tensor, *, size: int) -> tuple[Tensor, Tensor, T
         upper, lower = lower, -remainder * c.reciprocal()
     recurrence = torch.stack(rows)
     count = recurrence[:, 0].sum()
-    return recurrence, torch.arange(size - 1) + 0.5 < count, (count + size - 1) / 2
+    earlier = torch.arange(0, size - 1, 2)
+    return recurrence, earlier + 0.5 < count, (count + size - 1) / 2 - earlier
 
 
 @fuse(("degree", 3), (), (), ())
@@ -77,9 +83,9 @@ def _bisect(
         x, values = _unbounded(centre), [torch.zeros_like(centre), torch.ones_like(centre)]
         for a, b, c in rows:
             values.append((a * x + b) * values[-1] - c * values[-2])
-        is_negative = torch.stack(values[1:]) < 0
+        signs = torch.where(torch.stack(values[1:]) < 0, -1.0, 1.0).to(x.dtype)
         radius = radius / 2
-        is_left = (is_negative[1:] != is_negative[:-1]).sum() > changes - 0.5
+        is_left = signs[1:] @ signs[:-1] < degree + 1 - 2 * changes  # A change takes off 2.
         centre = centre + radius.where(is_left, -radius)
     return centre
 

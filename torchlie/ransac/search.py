@@ -9,14 +9,25 @@ All problems use the same random numbers, so a result does not depend on the res
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .estimator import BLOCK, Batch, Estimator, count_agreeing, features_of, score
+from ..backends.pages import reuse_freed_memory
+from .estimator import (
+    BLOCK,
+    Batch,
+    Estimator,
+    add_agreeing,
+    features_of,
+    score,
+    score_and_probabilities,
+)
 from .fitting import optimise_locally
-from .indexing import take
+from .indexing import of_problems, take, take_columns
 
 _FIRST_ROUND, _ROUND_GROWTH, _LARGEST_ROUND = 256, 4, 2**14
 _MAX_SAMPLES_AT_ONCE = 2**15  # This and the next bound the memory.
@@ -37,63 +48,75 @@ class _Draws(NamedTuple):
     """A round's random places in the sampling table."""
 
     samples: Tensor  # (S, sample_size)
-    blocks: Tensor  # (blocks, BLOCK)
+    blocks: Tensor  # (blocks × BLOCK,)
 
 
-class _Hypotheses(NamedTuple):
-    """Up to H hypotheses for each of P problems."""
+@dataclass
+class _Progress:
+    """How far one problem has come. Python keeps these few numbers faster than torch would."""
 
-    poses: Tensor  # (P, H, 4, 4)
-    samples: Tensor  # (P, H, sample_size): the matches that each was made from
-    scores: Tensor  # (P, H), with minus infinity for padding
-
-    def best(self, count: int) -> "_Hypotheses":
-        """Keep the hypotheses of highest score, in descending order."""
-        size = self.scores.shape[1]
-        # Ties go to the earlier, however long the padding is.
-        order = torch.arange(size, dtype=self.scores.dtype, device=self.scores.device)
-        kept = (self.scores - order * 1e-9).topk(min(count, size)).indices
-        return _Hypotheses(*(take(x, kept) for x in self))
+    pose: Tensor
+    samples_needed: float
+    score: float = 0
+    unrefined_score: float = 0
 
 
 def search(
     estimator: Estimator, batch: Batch, confidence: float, max_samples: int, seed: int
 ) -> Tensor:
     """Return the pose (P, 4, 4) of highest score that is found for each problem."""
-    (count, size), generator = batch.weights.shape, torch.Generator().manual_seed(seed)
+    reuse_freed_memory()
+    size, generator = batch.weights.shape[1], torch.Generator().manual_seed(seed)
     features = features_of(batch.matches, batch.shared, estimator=estimator)
     probabilities = _sampling_probabilities(batch, features)
-    table = _sampling_table(probabilities)
-    poses = estimator.default_pose(batch.matches).repeat(count, 1, 1)
-    scores, unrefined_scores = batch.matches.new_zeros(2, count)
-    needed = torch.where((probabilities > 0).sum(1) < estimator.sample_size, 0, math.inf).to(scores)
-
+    table, default = _sampling_table(probabilities), estimator.default_pose(batch.matches)
+    progress = [
+        _Progress(default, math.inf if usable >= estimator.sample_size else 0)
+        for usable in probabilities.count_nonzero(1).tolist()
+    ]
     for drawn, samples in _rounds(max_samples):
-        if not len(unsure := (needed > drawn).nonzero()[:, 0]):
+        if not (unsure := [i for i, own in enumerate(progress) if own.samples_needed > drawn]):
             break
-        shapes = ((samples, estimator.sample_size), (sum(_BLOCKS_PER_STAGE), BLOCK))
+        shapes = ((samples, estimator.sample_size), (sum(_BLOCKS_PER_STAGE) * BLOCK,))
         places = (
             torch.randint(table.shape[1], x, generator=generator, device="cpu") for x in shapes
         )
         draws = _Draws(*(x.to(table.device) for x in places))
         at_once = max(1, min(_MAX_SAMPLES_AT_ONCE // samples, _MAX_MATCHES_AT_ONCE // size))
-        finalists = [
-            _best_of_round(estimator, batch.select(some), features[some], table[some], draws)
-            for some in unsure.split(at_once)
-        ]
-        starts, start_scores = map(torch.cat, zip(*finalists, strict=True))
-        is_promising = start_scores[:, 0] > _PROMISING * unrefined_scores[unsure]
-        unrefined_scores[unsure] = unrefined_scores[unsure].maximum(start_scores[:, 0])
-        if len(promising := unsure[is_promising]):
-            own = batch.select(promising)
-            refined, new_scores, inliers = optimise_locally(estimator, own, starts[is_promising])
-            is_better = new_scores > scores[promising]
-            improved = promising[is_better]
-            poses[improved], scores[improved] = refined[is_better], new_scores[is_better]
-            needed[improved] = _samples_needed(
-                probabilities[improved] * inliers[is_better], estimator.sample_size, confidence
+        starts = {}
+        for some in (unsure[k : k + at_once] for k in range(0, len(unsure), at_once)):
+            own = batch.select(some), *of_problems(some, features, table)
+            poses, scores = _best_of_round(estimator, *own, draws)
+            for i, finalists, (best, *_) in zip(some, poses.unbind(), scores.tolist(), strict=True):
+                if best > _PROMISING * progress[i].unrefined_score:
+                    starts[i] = finalists
+                progress[i].unrefined_score = max(progress[i].unrefined_score, best)
+        if starts:
+            _refine(estimator, batch, probabilities, starts, progress, confidence)
+    return torch.stack([default, *(own.pose for own in progress)])[1:]  # There may be no problem.
+
+
+def _refine(
+    estimator: Estimator,
+    batch: Batch,
+    probabilities: Tensor,
+    starts: dict[int, Tensor],
+    progress: list[_Progress],
+    confidence: float,
+) -> None:
+    """Optimise some problems' ``starts`` (K, 4, 4), and note in ``progress`` what is better."""
+    batch, [probabilities] = batch.select([*starts]), of_problems([*starts], probabilities)
+    poses = torch.stack([*starts.values()])
+    poses = torch.cat([optimise_locally(estimator, batch, poses), poses[:, :1]], 1)
+    data = (x.unsqueeze(1) for x in (batch.matches, batch.shared, batch.votes, probabilities))
+    sums = score_and_probabilities.summed(poses.unsqueeze(2), *data, estimator=estimator)
+    for row, (i, candidates) in enumerate(zip(starts, sums.tolist(), strict=True)):
+        best_score, share, squares = best = max(candidates, key=itemgetter(0))
+        if best_score > progress[i].score:
+            progress[i].pose, progress[i].score = poses[row, candidates.index(best)], best_score
+            progress[i].samples_needed = _samples_needed(
+                share, squares, estimator.sample_size, confidence
             )
-    return poses
 
 
 def _rounds(max_samples: int) -> Iterator[tuple[int, int]]:
@@ -123,57 +146,43 @@ def _sampling_table(probabilities: Tensor) -> Tensor:
     return indices.repeat_interleave(repeats, output_size=count * entries).view(count, entries)
 
 
-def _samples_needed(inlier_probabilities: Tensor, sample_size: int, confidence: float) -> Tensor:
-    """Count the samples (P,) after which one of inliers alone has come up with this confidence."""
-    share = inlier_probabilities.sum(1, keepdim=True)
+def _samples_needed(share: float, squares: float, sample_size: int, confidence: float) -> float:
+    """Count the samples after which one of inliers alone has come up with this confidence.
+
+    ``share`` is the sum of the inliers' probabilities, and ``squares`` that of their squares.
+    """
+    if share == 0 or confidence == 1:
+        return math.inf
     # An inlier that is in the sample already cannot serve again.
-    typical = inlier_probabilities.square().sum(1, keepdim=True) / share
-    taken = torch.arange(sample_size, dtype=share.dtype, device=share.device)
-    success = _SAMPLE_YIELD * (share - taken * typical).clamp(min=0).prod(1).nan_to_num(0)
-    log_risk = math.log1p(-confidence) if confidence < 1 else -math.inf
-    return (log_risk / (-success).log1p()).where(success > 0, math.inf)
+    left = (max(0, share - taken * squares / share) for taken in range(sample_size))
+    success = _SAMPLE_YIELD * math.prod(left)
+    return math.log1p(-confidence) / math.log1p(-success) if success > 0 else math.inf
 
 
 def _best_of_round(
     estimator: Estimator, batch: Batch, features: Tensor, table: Tensor, draws: _Draws
 ) -> tuple[Tensor, Tensor]:
     """Return the best few poses (P, K, 4, 4) of a round's samples, and their scores (P, K)."""
-    samples, blocks = (table.index_select(1, x.view(-1)).unflatten(1, x.shape) for x in draws)
-    found = _by_problem(*estimator.hypotheses(take(features, samples), batch.shared), samples)
-    survivors = max(len(draws.samples) // _SAMPLES_PER_SURVIVOR, _MIN_SURVIVORS)
-    for stage, kept in zip(
-        blocks.split(_BLOCKS_PER_STAGE, 1), (survivors, _FINALISTS), strict=True
-    ):
+    samples, tested = (take(table, x.expand(table.shape[0], *x.shape)) for x in draws)
+    poses, sample_of_pose, is_valid = estimator.hypotheses(take(features, samples), batch.shared)
+    members = take_columns(samples.mT, sample_of_pose)  # torch sums slowly over a short last axis.
+    # Ties go to the earlier, however long the padding is.
+    order = torch.arange(is_valid.shape[1], dtype=poses.dtype, device=poses.device)
+    counts = order.mul_(-1e-9).where(is_valid, -math.inf)
+    survivors = max(draws.samples.shape[0] // _SAMPLES_PER_SURVIVOR, _MIN_SURVIVORS)
+    stages = tested.split_with_sizes([BLOCK * blocks for blocks in _BLOCKS_PER_STAGE], 1)
+    for stage, kept in zip(stages, (survivors, _FINALISTS), strict=True):
         # A hypothesis fits its own sample, which says nothing in its favour.
-        tested, ones = stage.flatten(1), batch.votes.new_ones(()).expand(stage.flatten(1).shape)
-        times_tested = torch.zeros_like(batch.votes).scatter_add_(1, tested, ones)
-        scores = found.scores - take(times_tested, found.samples).sum(2)
-        for block in stage.split(1, 1):
-            scores += count_agreeing(
-                found.poses, take(features, block), batch.shared, estimator=estimator
-            )
-        found = found._replace(scores=scores).best(kept)
+        ones = torch.ones_like(stage, dtype=counts.dtype)
+        counts -= take(torch.zeros_like(batch.votes).scatter_add_(1, stage, ones), members).sum(1)
+        for block in take(features, stage.view(table.shape[0], -1, 1, BLOCK)).unbind(1):
+            counts = add_agreeing(poses, block, batch.shared, counts, estimator=estimator)
+        if kept < counts.shape[1]:
+            counts, best = counts.topk(kept, sorted=kept == _FINALISTS)
+            poses, members = take(poses, best), take_columns(members, best)
     data = (x.unsqueeze(1) for x in (batch.matches, batch.shared, batch.votes))
-    scores = score.summed(found.poses.unsqueeze(2), *data, estimator=estimator)
-    poses, _, scores = found._replace(
-        scores=scores.where(found.scores > -math.inf, -math.inf)
-    ).best(estimator.refined_per_round)
-    return poses, scores
-
-
-def _by_problem(poses: Tensor, sample_of_pose: Tensor, samples: Tensor) -> _Hypotheses:
-    """Deal a flat list of poses out to the problems whose ``samples`` (P, S, ...) they are from."""
-    (count, size), device = samples.shape[:2], poses.device
-    bounds = torch.searchsorted(sample_of_pose, size * torch.arange(count + 1, device=device))
-    longest = max(int(bounds.diff().max()), _FINALISTS)
-    rows = bounds[:-1, None] + torch.arange(longest, device=device)
-    is_padding = rows >= bounds[1:, None]
-    # Padding is a pose of NaN, which has no inliers.
-    rows = rows.masked_fill_(is_padding, len(poses)).view(-1)
-    poses = torch.cat([poses, poses.new_full((1, 4, 4), math.nan)]).index_select(0, rows)
-    sample_of_pose = torch.nn.functional.pad(sample_of_pose, (0, 1)).index_select(0, rows)
-    return _Hypotheses(
-        poses.view(count, longest, 4, 4),
-        samples.flatten(0, 1).index_select(0, sample_of_pose).view(count, longest, -1),
-        poses.new_zeros(count, longest).masked_fill_(is_padding, -math.inf),
+    scores = score.summed(poses.unsqueeze(2), *data, estimator=estimator)
+    scores, best = scores.masked_fill_(counts.isneginf(), -math.inf).topk(
+        estimator.refined_per_round
     )
+    return take(poses, best), scores

@@ -1,12 +1,13 @@
 """Whether a pose can be believed: its support must beat chance, and must determine it."""
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from .estimator import Batch, Estimator, residual, squared_error
-from .indexing import selected_first, take
+from .indexing import selected, take, take_columns
 
 _MAX_FALSE_ALARMS = 0.01
 _SHUFFLED_PAIRS = 1536
@@ -82,12 +83,15 @@ def _chance_of_agreement(
     of those are inliers, so the rate is scaled down from the error of the nearest several.
     """
     is_usable, split = batch.weights > 0, estimator.first_half
-    indices = take(selected_first(is_usable), _shuffled_pairs(is_usable.sum(1)))
-    matches, ids = take(batch.matches, indices), take(batch.half_ids.mT, indices)
-    pairs = torch.cat([matches[:, 0, :, :split], matches[:, 1, :, split:]], 2)
-    is_shuffled = (ids[:, 0] != ids[:, 1]).all(2).unflatten(1, (2, _SHUFFLED_PAIRS))
+    counts = is_usable.sum(1).clamp(min=1).view(-1, 1, 1)
+    indices = take(selected(is_usable)[0], _shuffled_pairs().to(counts.device) % counts)
+    first, second = indices.unbind(1)
+    halves = batch.matches[..., :split], batch.matches[..., split:]
+    pairs = torch.cat([take(halves[0], first), take(halves[1], second)], 2)
+    ids = (take_columns(batch.half_ids, x) for x in (first, second))
+    is_shuffled = torch.logical_and(*torch.ne(*ids).unbind(1)).unflatten(1, (2, _SHUFFLED_PAIRS))
     # An inlier's neighbours agree with it because the pose is right, and not by chance.
-    is_shuffled[:, 1] &= ~take(inliers, indices[..., _SHUFFLED_PAIRS:]).any(1)
+    is_shuffled[:, 1] &= ~torch.logical_or(*take(inliers, indices[..., _SHUFFLED_PAIRS:]).unbind(1))
     squares = squared_error(poses.unsqueeze(1), pairs, batch.shared, estimator=estimator)
     squares = squares.view(is_shuffled.shape).where(is_shuffled, math.inf)
     reach = squares.topk(_NEAREST, largest=False).values[..., -1:].clamp(min=1)
@@ -95,8 +99,9 @@ def _chance_of_agreement(
     return (rates / reach[..., 0] ** (estimator.error_dimension / 2)).nan_to_num(0).amax(1)
 
 
-def _shuffled_pairs(counts: Tensor) -> Tensor:
-    """Draw pairs (P, 2, 2 × pairs) of ranks below ``counts`` (P,): any two, and then close ones.
+@cache
+def _shuffled_pairs() -> Tensor:
+    """Draw pairs (2, 2 × pairs) of ranks, to be taken modulo a count: any two, and then close ones.
 
     Detectors sort their keypoints by position. So even wrong matches may agree in one coordinate,
     which only a shuffle among neighbours in the list preserves.
@@ -106,8 +111,7 @@ def _shuffled_pairs(counts: Tensor) -> Tensor:
     steps = torch.randint(
         -_LIST_NEIGHBOURS, _LIST_NEIGHBOURS + 1, size[1:], generator=generator, device="cpu"
     )
-    pairs = torch.stack([first.repeat(2), torch.cat([anywhere, first + steps])])
-    return pairs.to(counts.device) % counts.clamp(min=1).view(-1, 1, 1)
+    return torch.stack([first.repeat(2), torch.cat([anywhere, first + steps])])
 
 
 def _is_determined(estimator: Estimator, batch: Batch, poses: Tensor, inliers: Tensor) -> Tensor:
@@ -116,15 +120,15 @@ def _is_determined(estimator: Estimator, batch: Batch, poses: Tensor, inliers: T
     Points on a line leave a turn free, and RANSAC then uses that turn to fit an outlier or two.
     """
     support, outliers = inliers.sum(1), ((batch.weights > 0) & ~inliers).sum(1)
-    order = selected_first(inliers)
-    matches, inliers = take(batch.matches, order), take(inliers, order)
+    indices, inliers = selected(inliers)
+    matches = take(batch.matches, indices)
     J = residual.jacobians(poses.unsqueeze(1), matches, batch.shared, estimator=estimator)[1]
     J = J.where(inliers[..., None, None], 0)
     leverages = (J.flatten(1, 2) @ _covariance(estimator, poses, J) * J.flatten(1, 2)).sum(2)
     leverages = leverages.view(J.shape[:3]).sum(2).nan_to_num(0)
-    highest = leverages.topk(min(_CHANCE_INLIERS, leverages.shape[1])).indices
+    highest = leverages.topk(_CHANCE_INLIERS).indices
     spare = outliers.minimum(support - estimator.sample_size).unsqueeze(1)
-    is_dropped = torch.arange(highest.shape[1], device=J.device) < spare
+    is_dropped = torch.arange(_CHANCE_INLIERS, device=J.device) < spare
     J = J.masked_fill(
         torch.zeros_like(inliers).scatter_(1, highest, is_dropped)[..., None, None], 0
     )
