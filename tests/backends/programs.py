@@ -5,6 +5,7 @@ import torch
 from torchlie import SE3, align_points, fuse, imu, ransac, splines
 from torchlie.nn import GeodesicLoss, TwistToPose
 from torchlie.optim import Huber, Term, Variable, solve, solve_pnp
+from torchlie.optim.dense import cholesky_solver
 
 
 def _uniform(*shape, dtype=torch.float32):
@@ -42,6 +43,13 @@ def dense_solve():
     solution = solve([Term(_reprojection, pose[0], points, seen, loss=Huber(1.0))])
     assert solution.converged.all()
     return _with_gradients(solution[pose], pixels)
+
+
+def small_systems():
+    """Those of a solve's blocks, which a small problem's own kernel has built in."""
+    root = _uniform(5, 6, 6, dtype=torch.float64).detach()
+    matrix = root @ root.mT + torch.eye(6)
+    return [cholesky_solver(matrix, matrix.diagonal(0, 1, 2))(root[..., :1])]
 
 
 def huber_solve():
@@ -108,6 +116,6 @@ def motion():
     return _with_gradients(path, twists) + _with_gradients(moved, rates)
 
 
-MAIN = [users_function, pose_loss, dense_solve, remainders]
+MAIN = [users_function, pose_loss, dense_solve, small_systems, remainders]
 RANSAC = [absolute_ransac, relative_ransac, rigid_ransac]
 ALL = [*MAIN, *RANSAC, pnp, alignment, motion]

@@ -297,6 +297,7 @@ def test_kernels_compile_to_sound_cubins(tmp_path):
     for fused in (
         "_reprojection backward",
         "pose_loss with gradients",
+        "_iterate_one",
         "small_cholesky_solve",
         "_wrapped",
     ):
