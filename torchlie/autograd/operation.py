@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, is_grad_enabled
-from torch.compiler import is_compiling, is_dynamo_compiling, is_exporting
+from torch.compiler import is_dynamo_compiling, is_exporting
 
 from .._utils.checks import Argument
 from ..backends.dispatch import PLAIN_TYPES, run
@@ -151,7 +151,7 @@ class Operation:
             OPERATIONS[self.name] = self
             return custom_op.kernel(list(tensors), self.name, preferred)
         results = evaluate(self.kernel, tensors)
-        if is_ordinary and self.check_on_replay and is_compiling() and not is_exporting():
+        if is_ordinary and self.check_on_replay and not is_exporting():
             OPERATIONS[self.name] = self
             one = torch.ops.torchlie.checked_one(tensors[0].detach(), self.name)
             return [result * one.to(result.dtype) for result in results]
