@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..backends.selection import use_backend
 from ..backends.tensors import evaluate
-from ..backends.torch_internals import is_dual_level_open
+from ..backends.torch_internals import TRACING_TENSOR_TYPES, hidden_from_dynamo, is_dual_level_open
 from .operation import recorder
 from .registry import OPERATIONS
 
@@ -38,6 +38,14 @@ def as_when_traced(preferred: str, is_dual: bool) -> Iterator[None]:
 @torch.compiler.allow_in_graph
 def call(name: str, preferred: str, is_dual: bool, *tensors: Tensor) -> Tensor:
     """Call the operation ``name``, with autograd."""
+    return _call(name, preferred, is_dual, tensors)
+
+
+@hidden_from_dynamo  # After a graph break, Dynamo would trace into the back ends.
+def _call(name: str, preferred: str, is_dual: bool, tensors: tuple[Tensor, ...]) -> Tensor:
+    # In torch 2.9, Dynamo also runs on a compiled helper of a fused body that is being recorded.
+    if recorder.get() and not any(type(t) in TRACING_TENSOR_TYPES for t in tensors):
+        return OPERATIONS[name](*tensors)
     with as_when_traced(preferred, is_dual):
         return OPERATIONS[name](*tensors)
 

@@ -241,7 +241,8 @@ class FusedFunction:
                 f"{len(arguments) + len(extra)}"
             )
         keywords = dict(keywords)
-        for name, value in zip(self._optional, extra, strict=False):
+        # The Dynamo of torch 2.9 takes strict=False for true.
+        for name, value in zip(self._optional[: len(extra)], extra, strict=True):
             if name in keywords:
                 raise TypeError(f"{self._label}: got multiple values for {name}")
             keywords[name] = value
