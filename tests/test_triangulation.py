@@ -99,6 +99,32 @@ def test_cameras_in_one_place_or_in_line_with_the_point_fix_nothing(dtype):
     assert triangulate(project(poses[..., :3, 2], K), poses, K).isnan().all()
 
 
+def test_cameras_that_move_along_their_rays_lose_no_point():
+    poses = torch.eye(4, dtype=F64).repeat(3, 1, 1)
+    poses[1:, :3, 3] = torch.tensor([[0.02, 0, -1], [0, 0.03, 20]])
+    points = 0.3 * torch.randn(100, 3, dtype=F64) + torch.tensor([0, 0, 8])
+    pixels = project(SE3.act(poses, points[:, None]), K) + 3 * torch.randn(100, 3, 2, dtype=F64)
+    found = triangulate(pixels, poses, K)
+    for row in found.isnan().any(1).nonzero()[:, 0].tolist():
+
+        def errors(point, row=row):
+            return opencv_errors(point, poses, pixels[row], None, "pinhole").ravel()
+
+        starts = ([0.01, 0.01, depth] for depth in (8, 0.5, -1, -10, -40))
+        best = min((least_squares(errors, start) for start in starts), key=lambda fit: fit.cost)
+        assert not 1.01 < best.x[2] < 1e3  # The minimum is behind a camera, or at infinity.
+    assert found.isfinite().all(1).sum() > 90
+
+
+def test_a_transposed_K_gives_nan_and_a_warning_unless_its_view_is_left_out():
+    _, poses, pixels = scene(count=2)
+    weights = torch.tensor([[1.0, 1, 1, 0], [1, 1, 1, 1]])
+    with pytest.warns(UserWarning, match="is it transposed"):
+        found = triangulate(pixels, poses, torch.stack([K, K, K, K.T]), weights=weights)
+    torch.testing.assert_close(found[0], triangulate(pixels[0, :3], poses[:3], K))
+    assert found[1].isnan().all()
+
+
 def test_map_coordinates_any_unit_and_distant_points():
     _, poses, pixels = scene()
     expected, offset = triangulate(pixels, poses, K), poses.new_tensor([4e5, 5e6, 300])

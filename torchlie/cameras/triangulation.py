@@ -7,6 +7,7 @@ pass through infinity, where w changes sign, if its rays diverge.
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -35,6 +36,7 @@ _MAX_ITERATIONS = 100
 _FIRST_DAMPING = 0.25
 # Each step with the Hessian held at the minimum makes one more order of derivatives exact.
 _STEPS_TO_DIFFERENTIATE = 3
+_K_TOLERANCE = 1e-3
 _MIN_BASELINE = 8  # Cameras that are fewer rounding errors apart than this are in one place.
 
 
@@ -64,7 +66,8 @@ def triangulate(
     Returns:
         The points in the world, ``(..., 3)``. A point is NaN, with a gradient of zero, if it has
         fewer than two views, if its rays are parallel or start in one place, or if it lies behind
-        one of its cameras. For a fisheye, behind means opposite to the ray.
+        one of its cameras. For a fisheye, behind means opposite to the ray. A ``K`` that is
+        transposed or scaled also gives NaN, with a warning.
 
     Raises:
         TypeError: An argument is not a floating-point tensor.
@@ -85,12 +88,9 @@ def triangulate(
     rays = unproject(held.pixel, held.K, _or_none(held.lens), model, unit=True)
     is_used = (held.weight > 0) & rays.isfinite().all(-1) & held.pose.isfinite().flatten(2).all(2)
     held = held._replace(weight=held.weight.where(is_used, 0))
-    frame, is_found = _frame(held, working_dtype(camera_T_world.dtype))
-
-    point = _linear_estimate(*_ray_moments.summed(frame, held.pose, held.weight, rays))
-    point, inverse_hessian = _minimise(point, frame, held, is_found, model)
-    sums = _directions.summed(point[:, None], frame, held.pose, held.weight, rays, model=model)
-    is_found &= inverse_hessian.isfinite().flatten(1).all(1) & _is_determined(*sums)
+    frame, is_apart = _frame(held, working_dtype(camera_T_world.dtype))
+    is_wanted = is_apart & _has_intrinsic_matrices(held)
+    point, inverse_hessian, _, is_found = _search(frame, held, rays, is_wanted, model)
 
     # Values that failed are replaced, so that no NaN reaches the gradient of a shared camera.
     point, frame = point.where(is_found[:, None], 1), frame.where(is_found[:, None, None], 1)
@@ -112,6 +112,18 @@ class _Views(NamedTuple):
     pixel: Tensor
     K: Tensor
     lens: Tensor  # One coefficient stands for no distortion.
+
+    def select(self, rows: Tensor | slice) -> "_Views":
+        return _Views(*[x if len(x) == 1 else x[rows] for x in self])
+
+
+class _Minima(NamedTuple):
+    """Homogeneous points (B, 4), with the inverse Hessians and costs there."""
+
+    point: Tensor
+    inverse_hessian: Tensor
+    cost: Tensor  # It is infinite where no minimum was reached.
+    is_valid: Tensor  # A valid point is before its cameras, and their rays fix it.
 
 
 def _or_none(lens: Tensor) -> Tensor | None:
@@ -146,6 +158,18 @@ def _gather_views(
     )
     views = views._replace(weight=views.weight.expand(math.prod(batch), count))
     return views, (*batch,), promoted_dtype([pixels, poses, K, lens])
+
+
+def _has_intrinsic_matrices(views: _Views) -> Tensor:
+    """Tell which points (B,) have no K that is transposed or scaled, and warn of the others."""
+    is_wrong = ((views.K[..., 2, :] - views.K.new_tensor([0, 0, 1])).abs() > _K_TOLERANCE).any(-1)
+    if (is_wrong := (is_wrong & (views.weight > 0)).any(1)).any():
+        warnings.warn(
+            f"{_WHERE}: the last row of K must be [0, 0, 1]; is it transposed or scaled? The "
+            "points that such a camera sees are NaN",
+            stacklevel=4,
+        )
+    return ~is_wrong
 
 
 def _frame(views: _Views, precision: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -256,10 +280,37 @@ def _newton_step(
     return trial / trial.norm(), inverse, has_converged
 
 
+def _search(frame: Tensor, views: _Views, rays: Tensor, is_wanted: Tensor, model: Model) -> _Minima:
+    """Descend from the linear estimate, and where that fails, from infinity along the rays.
+
+    The cost has a pole in each camera's plane. When cameras move along their rays, the linear
+    estimate can lie among them, on the wrong side of a pole. Infinity is before them all.
+    """
+
+    def descend(start: Tensor, rows: Tensor | slice) -> _Minima:
+        own = views.select(rows)
+        point, inverse, cost = _minimise(start, frame[rows], own, model)
+        own_rays = rays if len(rays) == 1 else rays[rows]
+        arguments = point[:, None], frame[rows], own.pose, own.weight, own_rays
+        is_determined = _is_determined(*_directions.summed(*arguments, model=model))
+        return _Minima(point, inverse, cost, is_determined & inverse.isfinite().flatten(1).all(1))
+
+    squared_distance, depth = _ray_moments.summed(frame, views.pose, views.weight, rays)
+    start = _linear_estimate(squared_distance, depth).where(is_wanted[:, None], math.nan)
+    found = descend(start, slice(None))
+    if len(rows := (is_wanted & ~found.is_valid).nonzero()[:, 0]):
+        at_infinity = depth[rows] * depth.new_tensor([1, 1, 1, 0])
+        second = descend(at_infinity / at_infinity.norm(dim=1, keepdim=True), rows)
+        is_better = second.cost < found.cost[rows]
+        for old, new in zip(found, second, strict=True):
+            old[rows[is_better]] = new[is_better]
+    return found
+
+
 def _minimise(
-    point: Tensor, frame: Tensor, views: _Views, is_wanted: Tensor, model: Model
-) -> tuple[Tensor, Tensor]:
-    """Return each minimum (B, 4) and the inverse Hessian there, or NaN where none is found.
+    point: Tensor, frame: Tensor, views: _Views, model: Model
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each minimum (B, 4), its inverse Hessian and its cost, or NaN, NaN and infinity.
 
     A problem leaves the batch once it has converged, so a few slow ones cost little.
     """
@@ -270,17 +321,19 @@ def _minimise(
 
     minima = torch.full_like(point, math.nan)
     inverses = point.new_full((len(point), 4, 4), math.nan)
+    costs = point.new_full((len(point),), math.inf)
     rows, damping = torch.arange(len(point), device=point.device), point.new_zeros(len(point))
     expansion = expand_at(point)
-    is_open = is_wanted & expansion[0].isfinite()
+    is_open = expansion[0].isfinite()
     for _ in range(_MAX_ITERATIONS):
         trial, inverse, has_converged = _newton_step(point, damping, *expansion)
         done = rows[has_converged]
         minima[done], inverses[done] = point[has_converged], inverse[has_converged]
+        costs[done] = expansion[0][has_converged]
         if not len(kept := (is_open & ~has_converged).nonzero()[:, 0]):
             break
         if len(kept) < len(rows):
-            views = _Views(*[x if len(x) == 1 else x[kept] for x in views])
+            views = views.select(kept)
             state = [x[kept] for x in (rows, is_open, frame, damping, point, trial, *expansion)]
             (rows, is_open, frame, damping, point, trial), expansion = state[:6], (*state[6:],)
         there = expand_at(trial)
@@ -288,7 +341,7 @@ def _minimise(
         point = _where(is_better, trial, point)
         expansion = tuple([_where(is_better, *pair) for pair in zip(there, expansion, strict=True)])
         damping = (damping / 8).where(is_better, (4 * damping).clamp(min=_FIRST_DAMPING))
-    return minima, inverses
+    return minima, inverses, costs
 
 
 def _where(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
