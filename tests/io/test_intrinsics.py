@@ -41,8 +41,9 @@ def test_a_frames_settings_override_the_files(tmp_path):
     shared = NERFSTUDIO | {"camera_angle_x": 1.0, "k1": 0.1, "p2": 0.2, "k4": 0}
     assert read(tmp_path, shared, {}, {"fl_x": 400, "k3": 0.3, "w": 320}) == {
         "./r_0": ([500, 510, 300, 200], [0.1, 0, 0, 0.2], "pinhole", (640, 480)),
-        "./r_1": ([400, 510, 300, 200], [0.1, 0, 0, 0.2, 0.3], "pinhole", (320, 480)),
+        "./r_1": ([400, 400, 300, 200], [0.1, 0, 0, 0.2, 0.3], "pinhole", (320, 480)),
     }
+    assert read(tmp_path, {"fl_y": 510}, {"fl_x": 400})["./r_0"][0] == [400, 510, 400, 300]
     assert [*read(tmp_path, {}, {}, NERFSTUDIO)] == ["./r_1"]
 
 

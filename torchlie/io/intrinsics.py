@@ -116,7 +116,10 @@ def _frame_camera(
     """Make a frame's camera. As in instant-ngp, its own settings override the file's."""
     settings = shared | own
     model, distortion = _lens(settings)
-    sources = [[level for level in (own, shared) if _focal_key(level, axis)] for axis in "xy"]
+    # Focal lengths are overridden as a pair, or else the pixels would get a false aspect ratio.
+    overrides = any(_focal_key(own, axis) and _focal_key(shared, axis) for axis in "xy")
+    levels = (own,) if overrides else (own, shared)
+    sources = [[level for level in levels if _focal_key(level, axis)] for axis in "xy"]
     if not any(sources):
         return None
     size = round(_number(settings, "w")), round(_number(settings, "h"))
@@ -128,9 +131,9 @@ def _frame_camera(
         size = asked
     # A focal length that is given for one axis serves both.
     focal = [
-        _focal_length(levels[0], axis, extent)
-        for levels, axis, extent in zip(sources, "xy", size, strict=True)
-        if levels
+        _focal_length(source[0], axis, extent)
+        for source, axis, extent in zip(sources, "xy", size, strict=True)
+        if source
     ]
     centre = _number(settings, "cx", size[0] / 2), _number(settings, "cy", size[1] / 2)
     return Intrinsics(
