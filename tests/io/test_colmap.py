@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchlie import SE3
+from torchlie import SE3, trajectory
+from torchlie._utils.files import read_bytes
 from torchlie.io import Reconstruction, read_colmap, write_colmap
 from torchlie.optim import bundle_adjust
 
@@ -233,6 +234,38 @@ def test_extras_follow_rows_that_are_filtered_and_reordered(scene, removed, chan
         np.testing.assert_allclose(np.array(new[3])[:, :2], np.array(old[3])[:, :2], atol=0.26)
 
 
+@pytest.mark.parametrize("shift", [0, 0.01])
+def test_a_point_is_not_taken_for_a_twin_that_shares_its_pixels(shift, tmp_path):
+    # SIFT's keypoints of two orientations give two points, and one track is a part of the other.
+    observations = torch.tensor([[0, 0], [1, 0], [2, 0], [0, 1], [1, 1], [0, 2], [1, 2]])
+    pixels = 400 * torch.rand(5, 2, dtype=torch.float64)[[0, 1, 2, 0, 1, 3, 4]]
+    made = from_tensors(observations=observations, pixels=pixels, image_sizes=(640, 480))
+    write_colmap(tmp_path, replace(made, points=made.points[:3]))
+    scene = read_colmap(tmp_path)
+    kept = replace(
+        scene,
+        points=scene.points[1:] + shift,
+        observations=observations[3:] - torch.tensor([0, 1]),
+        pixels=pixels[3:],
+    )
+    cut = replace(
+        scene, points=scene.points + shift, observations=observations[:2], pixels=pixels[:2]
+    )
+    for changed, first_id in ((kept, 2), (cut, 1)):
+        write_colmap(tmp_path, changed)
+        written = pycolmap.Reconstruction(tmp_path).points3D[first_id]
+        assert written.xyz.tolist() == changed.points[0].tolist()
+
+
+def test_resized_images_warn_of_their_unmatched_keypoints(scene, tmp_path):
+    K = scene.K * torch.tensor([[0.5], [0.5], [1]])
+    halved = replace(scene, K=K, pixels=scene.pixels / 2, image_sizes=scene.image_sizes // 2)
+    with pytest.warns(UserWarning, match="10 images have a new size"):
+        write_colmap(tmp_path, halved)
+    write_colmap(tmp_path, replace(halved, extras=None))
+    assert_same_errors(halved, tmp_path)
+
+
 def test_rows_changed_beyond_recognition_lose_their_extras_with_a_warning(scene, tmp_path):
     changed = select(scene, torch.arange(10), torch.arange(1, 20))
     changed = replace(changed, points=changed.points + 0.01, pixels=changed.pixels + 0.25)
@@ -300,6 +333,24 @@ def test_reprojection_errors_are_differentiable():
     )
 
 
+@pytest.mark.parametrize("name, lost", [("pixels", 1), ("points", 3), ("camera_T_world", 3)])
+def test_a_nan_stays_in_its_own_errors(name, lost):
+    scene = from_tensors()
+    fields = {n: getattr(scene, n).clone() for n in ("pixels", "points", "camera_T_world", "K")}
+    fields[name][0, 0] = torch.nan
+    errors = replace(
+        scene, **{n: x.requires_grad_() for n, x in fields.items()}
+    ).reprojection_errors()
+    assert errors.isnan().sum() == lost
+    clean = {n: getattr(scene, n).clone().requires_grad_() for n in fields}
+    expected = replace(scene, **clean).reprojection_errors()[errors.isfinite()].sum()
+    torch.testing.assert_close(errors.nansum(), expected)
+    torch.testing.assert_close(
+        torch.autograd.grad(errors.nansum(), [*fields.values()]),
+        torch.autograd.grad(expected, [*clean.values()]),
+    )
+
+
 @pytest.mark.parametrize(
     "changes, message",
     [
@@ -360,6 +411,24 @@ def test_a_file_that_is_cut_short_is_named(stem, binary, tmp_path):
         file.write_bytes(content)
         with pytest.raises(ValueError, match=f"{file.name}|the {stem} file"):
             read_colmap(tmp_path)
+
+
+def test_a_camera_cut_anywhere_in_its_last_number_is_refused(tmp_path):
+    data = (file := save(synthetic(), tmp_path, binary=False) / "cameras.txt").read_bytes()
+    for end in range(data.rindex(b" "), len(data)):
+        file.write_bytes(data[:end])
+        with pytest.raises(ValueError, match=r"cameras\.txt: it is truncated"):
+            read_colmap(tmp_path)
+
+
+@pytest.mark.exhaustive
+def test_a_count_that_looks_like_gzip(tmp_path):
+    record, count = struct.Struct("<I7dI6sxQ"), 0x8B1F
+    rows = [record.pack(n, 1, 0, 0, 0, n, 0, 0, 1, b"%06d" % n, 0) for n in range(count)]
+    (file := tmp_path / "renamed").write_bytes(struct.pack("<Q", count) + b"".join(rows))
+    assert trajectory.read(file).poses[:, 0, 3].tolist() == [-n for n in range(count)]
+    (file := tmp_path / "images.bin").write_bytes(data := struct.pack("<Q", 0x088B1F) + rows[0])
+    assert read_bytes(file, 1000) == data
 
 
 def test_huge_counts_within_records_allocate_nothing(tmp_path):

@@ -14,6 +14,8 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import BinaryIO, cast
 
+_GZIP_START = b"\x1f\x8b\x08"  # These are its magic number and its only method (RFC 1952).
+
 
 class LineError(ValueError):
     """An error on one line of a file. The code that opened the file adds its name with `naming`."""
@@ -48,13 +50,15 @@ def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
     """Read a file, unpacking gzip. ``max_bytes`` limits both its packed and its unpacked size."""
     with open(path, "rb") as file:
         data = _read_limited(file, max_bytes, os.fstat(file.fileno()).st_size, "it is")
-    if not data.startswith(b"\x1f\x8b"):
+    if not data.startswith(_GZIP_START):
         return data
     try:
         return _read_limited(
             gzip.GzipFile(fileobj=io.BytesIO(data)), max_bytes, 0, "unpacked, it is"
         )
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        if Path(path).suffix == ".bin":  # It may start with a count that has the same bytes.
+            return data
         raise ValueError(f"the gzip file is damaged: {error}") from None
 
 

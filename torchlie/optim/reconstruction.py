@@ -150,9 +150,17 @@ class Reconstruction:
         As in ``cameras.project``, a pinhole projects a point behind it through its centre.
 
         Returns:
-            The differentiable distances in pixels, ``(M,)``.
+            The differentiable distances in pixels, ``(M,)``. Where a pixel, a point or a pose is
+            NaN or infinite, the distance is NaN and its gradient is zero.
         """
         image, point = self.observations.unbind(1)
+        # Values that are not finite are left out, so that shared cameras keep finite gradients.
+        is_finite = (
+            self.camera_T_world.isfinite().flatten(1).all(1)[image]
+            & self.points.isfinite().all(1)[point]
+            & self.pixels.isfinite().all(1)
+        )
+        image, point = image[is_finite], point[is_finite]
         camera = self.camera_index[image]
         in_camera = SE3.act(self.camera_T_world[image], self.points[point])
         projections = [CAMERA_MODELS[name].projection for name in self.camera_models]
@@ -164,7 +172,8 @@ class Reconstruction:
                 in_camera[rows], self.K[camera[rows]], lens[camera[rows]], model
             )
             projected = projected.to(pixels.dtype).index_put((rows,), pixels)
-        return torch.linalg.vector_norm(projected - self.pixels, dim=1)
+        errors = torch.linalg.vector_norm(projected - self.pixels[is_finite], dim=1)
+        return errors.new_full(is_finite.shape, torch.nan).index_put((is_finite,), errors)
 
 
 def check_camera_models(where: str, scene: Reconstruction) -> None:

@@ -13,6 +13,7 @@ from .rigs import Rigs
 
 NEW = -1  # A row that was not in the files has this in place of its index there.
 _MAX_TWINS = 8  # SIFT gives a keypoint for each orientation, so a few may share a pixel.
+_NowAndThen = tuple[np.ndarray, np.ndarray]  # These are a reconstruction's and its files'.
 
 
 class Content(NamedTuple):
@@ -32,6 +33,7 @@ class Extras(NamedTuple):
     Attributes:
         content: The reconstruction's fields at that time.
         camera_ids: The cameras' ids, (C,).
+        image_sizes: The cameras' widths and heights, (C, 2).
         image_ids: The images' ids, (I,).
         point_ids: The points' ids, (P,).
         colours: The points' colours, (P, 3).
@@ -43,6 +45,7 @@ class Extras(NamedTuple):
 
     content: Content
     camera_ids: np.ndarray
+    image_sizes: np.ndarray
     image_ids: np.ndarray
     point_ids: np.ndarray
     colours: np.ndarray
@@ -55,9 +58,9 @@ class Extras(NamedTuple):
     def empty(cls) -> "Extras":
         """Stand in for the files of a reconstruction that was made from tensors."""
         none, pixels = np.zeros(0, np.int64), np.zeros((0, 2))
-        content = Content([], 0, none, np.zeros((0, 3)), none.reshape(0, 2), pixels)
-        colours = np.zeros((0, 3), np.uint8)
-        return cls(content, none, none, none, colours, pixels, np.zeros(1, np.int64), none, None)
+        pairs, colours, starts = none.reshape(0, 2), np.zeros((0, 3), np.uint8), np.zeros(1, int)
+        content = Content([], 0, none, np.zeros((0, 3)), pairs, pixels)
+        return cls(content, none, pairs, none, none, colours, pixels, starts, none, None)
 
 
 class Origins(NamedTuple):
@@ -88,7 +91,9 @@ def find_origins(now: Content, extras: Extras) -> Origins:
         points = _point_origins(now, then, image)
         keypoints = _keypoint_origins(image, points[now.observations[:, 1]], now.pixels, extras)
     known = np.flatnonzero(images != NEW)
-    cameras = _elect(now.camera_index[known], then.camera_index[images[known]], now.camera_count)
+    votes = now.camera_index[known], then.camera_index[images[known]]
+    # A camera needs no majority, since it may have taken over the images of others.
+    cameras = _elect(*votes, np.zeros(now.camera_count), np.zeros(then.camera_count))
     return Origins(_or_same_index(cameras, then.camera_count), images, points, keypoints)
 
 
@@ -96,26 +101,35 @@ def _image_origins(now: Content, then: Content) -> np.ndarray:
     """Pixels count before names, since renumbered images may take each other's names."""
     labels = np.unique(np.array([*now.names, *then.names], object), return_inverse=True)[1]
     names, old_names = np.split(labels[:, None], [len(now.names)])
-    image, old_image = now.observations[:, 0], then.observations[:, 0]
-    rows, old_rows = _join(_bits(now.pixels), _bits(then.pixels))
-    named, old_named = _join(names, old_names)
-    votes = np.r_[image[rows], named], np.r_[old_image[old_rows], old_named]
-    origins = _elect(*votes, len(names), np.bincount(image, minlength=len(names)))
-    _pair_the_rest(origins, names, old_names)
-    return origins
+    pixels = _bits(now.pixels), _bits(then.pixels)
+    return _recognise((now.observations[:, 0], then.observations[:, 0]), pixels, (names, old_names))
 
 
 def _point_origins(now: Content, then: Content, image: np.ndarray) -> np.ndarray:
     """``image`` is each observation's image, as a row of ``then``."""
     point, (old_image, old_point) = now.observations[:, 1], then.observations.T
-    rows, old_rows = _join(np.c_[image, _bits(now.pixels)], np.c_[old_image, _bits(then.pixels)])
-    voters = np.bincount(point[image != NEW], minlength=len(now.points))
-    origins = _elect(point[rows], old_point[old_rows], len(now.points), voters)
+    pixels = np.c_[image, _bits(now.pixels)][image != NEW], np.c_[old_image, _bits(then.pixels)]
     # Positions are compared in full, since float32 cannot tell points apart on a map.
-    _pair_the_rest(origins, now.points.view(np.int64), then.points.view(np.int64))
+    positions = now.points.view(np.int64), then.points.view(np.int64)
+    origins = _recognise((point[image != NEW], old_point), pixels, positions)
     is_open = origins[point] == NEW
     has_old_tracks = (_pair(np.c_[image, point][is_open], then.observations) != NEW).all()
     return _or_same_index(origins, len(then.points)) if has_old_tracks else origins
+
+
+def _recognise(owners: _NowAndThen, pixels: _NowAndThen, labels: _NowAndThen) -> np.ndarray:
+    """Find the origins of images or points, by a vote among their observations.
+
+    ``owners`` has each observation's image or point, and ``pixels`` its key. ``labels`` has each
+    image's name or each point's position, which has one vote, and decides where the vote does not.
+    """
+    voters = [np.bincount(x, minlength=len(y)) for x, y in zip(owners, labels, strict=True)]
+    rows, old_rows = _join(*pixels)
+    labelled, old_labelled = _join(*labels)
+    votes = np.r_[owners[0][rows], labelled], np.r_[owners[1][old_rows], old_labelled]
+    origins = _elect(*votes, *voters)
+    _pair_the_rest(origins, *labels)
+    return origins
 
 
 def _keypoint_origins(
@@ -189,19 +203,20 @@ def _join(keys: np.ndarray, old_keys: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _elect(
-    rows: np.ndarray, old_rows: np.ndarray, count: int, voters: np.ndarray | None = None
+    rows: np.ndarray, old_rows: np.ndarray, voters: np.ndarray, old_voters: np.ndarray
 ) -> np.ndarray:
-    """Give each of ``count`` rows the old row that most votes pair it with, each at most once.
+    """Give each row the old row that most votes pair it with, each at most once.
 
-    With ``voters`` (count,), it needs the votes of over half as many. Of equal candidates a row
-    takes the one with its own index, and else the first.
+    A row needs the votes of over half of its ``voters``. Of equal candidates it takes the one with
+    its own index, if the number of rows is as it was. Otherwise it takes the one that had the
+    fewest voters, since a point's whole track may be a part of its twin's.
     """
-    origins, size = np.full(count, NEW), old_rows.max(initial=0) + 1
+    origins, size = np.full(len(voters), NEW), max(len(old_voters), 1)
     pairs, votes = np.unique(rows * size + old_rows, return_counts=True)
     rows, old_rows = np.divmod(pairs, size)
-    order = np.lexsort([rows != old_rows, -votes])
-    if voters is not None:
-        order = order[2 * votes[order] > voters[rows[order]]]
+    is_in_place = (rows == old_rows) & (len(voters) == len(old_voters))
+    order = np.lexsort([old_voters[old_rows], ~is_in_place, -votes])
+    order = order[2 * votes[order] > voters[rows[order]]]
     rows, old_rows = rows[order], old_rows[order]
     while len(rows):  # Each round settles the pairs that are the best for both their sides.
         first, old_first = (np.unique(x, return_index=True)[1] for x in (rows, old_rows))

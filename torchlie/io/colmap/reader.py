@@ -63,9 +63,17 @@ def read_colmap(path: str | os.PathLike[str]) -> Reconstruction:
         observations=np.stack([image, point], 1),
         pixels=keypoints["xy"][observed],
     )
-    ids = np.array([*camera_of], np.int64), image_ids, heads["id"].copy()
     extras = Extras(
-        content, *ids, heads["rgb"].copy(), keypoints["xy"].copy(), starts, observed, found_rigs
+        content,
+        camera_ids=np.array([*camera_of], np.int64),
+        image_sizes=np.array([lens.size for lens in camera_of.values()], np.int64).reshape(-1, 2),
+        image_ids=image_ids,
+        point_ids=heads["id"].copy(),
+        colours=heads["rgb"].copy(),
+        keypoints=keypoints["xy"].copy(),
+        starts=starts,
+        observed=observed,
+        rigs=found_rigs,
     )
     return _reconstruction(camera_T_world, [*camera_of.values()], extras)
 
@@ -83,7 +91,7 @@ def _reconstruction(camera_T_world: Tensor, lenses: list[Camera], extras: Extras
         "K": np.array([lens.K for lens in lenses]).reshape(-1, 3, 3),
         "distortion": distortion,
         "camera_index": content.camera_index,
-        "image_sizes": np.array([lens.size for lens in lenses], np.int64).reshape(-1, 2),
+        "image_sizes": extras.image_sizes,
     }
     return Reconstruction(
         camera_T_world,
@@ -123,7 +131,7 @@ def _check_last_lines(files: dict[str, Path]) -> None:
             continue
         with naming(path):
             text = as_text(records.load(path)).read()
-            is_open = text[-1:].isdigit() and records.stated_count(text) is not None
+            is_open = text[-1:] in {*"0123456789."} and records.stated_count(text) is not None
             if is_open and records.load(files["images"]).endswith(b"\n"):
                 last = len(text.splitlines())
                 raise records.truncated(

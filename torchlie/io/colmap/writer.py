@@ -73,6 +73,7 @@ def write_colmap(
     image_ids = _ids(origins.images, extras.image_ids, _images_in_frames(extras))
     point_ids = _ids(origins.points, extras.point_ids)
     keypoints, index = _keypoints(content, point_ids, origins, extras)
+    notes += _resized(scene, keypoints, origins, extras)
     poses = rigs.from_matrices(torch.from_numpy(_array(scene.camera_T_world))).tolist()
     columns = image_ids.tolist(), poses, camera_ids[content.camera_index].tolist(), scene.names
     listed = [images.Image(*row) for row in zip(*columns, keypoints, strict=True)]
@@ -136,6 +137,24 @@ def _unrecognised(origins: Origins, extras: Extras) -> list[str]:
                 f"so they get new ids and no {lost}"
             )
     return notes
+
+
+def _resized(
+    scene: Reconstruction, keypoints: list[np.ndarray], origins: Origins, extras: Extras
+) -> list[str]:
+    """Note if images have changed their size, since their unmatched keypoints have not moved."""
+    if scene.image_sizes is None:
+        return []
+    rows = np.flatnonzero(origins.images != NEW)
+    sizes = _array(scene.image_sizes)[_array(scene.camera_index)[rows]]
+    old_sizes = extras.image_sizes[extras.content.camera_index[origins.images[rows]]]
+    resized = rows[(sizes != old_sizes).any(1)]
+    if not (count := sum((keypoints[row]["point"] == images.UNMATCHED).any() for row in resized)):
+        return []
+    return [
+        f"{count} images have a new size, but their unmatched keypoints stay where they were; "
+        "drop those with replace(reconstruction, extras=None)"
+    ]
 
 
 def _images_in_frames(extras: Extras) -> int:
