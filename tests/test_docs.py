@@ -248,7 +248,7 @@ def test_a_network_learns_to_distrust_wrong_matches(example):
 
 
 @pytest.mark.exhaustive
-def test_photographs_are_localised_from_memory_and_from_a_colmap_model(example, tmp_path):
+def test_photographs_are_localised_from_memory_and_from_both_kinds_of_capture(example, tmp_path):
     variables, _ = example("localize.py")
     assert variables["angles"].max() < 0.1
     assert variables["offsets"].max() < 0.01
@@ -260,13 +260,22 @@ def test_photographs_are_localised_from_memory_and_from_a_colmap_model(example, 
     for name, image in zip(names, images, strict=True):
         variables["cv2"].imwrite(str(tmp_path / "images" / name), image)
     # The model is that of images twice as large, as where a capture ships smaller copies.
-    K = torch.from_numpy(lenses[0].K) * torch.tensor([[2], [2], [1]])
+    K = lenses[0][1]
     fields = SE3.inverse(torch.stack(poses)), none, none[:, :2].long(), none[:, :2], K
     scene = torchlie.io.Reconstruction(*fields, names=names, image_sizes=torch.tensor([640, 480]))
     torchlie.io.write_colmap(tmp_path / "sparse/0", scene)
     (tmp_path / "test.txt").write_text("view 4.png\nimages/view 7\n")
     variables, _ = example("localize.py", ".", "test.txt")
     assert (variables["angles"] < 0.2).tolist() == [True, True]
+
+    file, paths = tmp_path / "transforms.json", [f"images/{name}" for name in names]
+    listed = torchlie.trajectory.Trajectory(torch.stack(poses), names=paths)
+    torchlie.trajectory.write(file, listed, "nerf")
+    lens = '{"w": 640, "fl_x": 500, "fl_y": 500, "cx": 320, "cy": 240, '
+    file.write_text(file.read_text().replace("{", lens, 1))
+    from_json, _ = example("localize.py", ".", "test.txt")
+    assert from_json["rows"][0][0][0].tolist() == variables["rows"][0][0][0].tolist()
+    assert (from_json["angles"] < 0.2).tolist() == [True, True]
 
 
 @pytest.mark.exhaustive
