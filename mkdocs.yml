@@ -27,6 +27,7 @@ nav:
       - Fused functions: fuse.md
       - Training: training.md
       - Training on images: images.md
+      - Localising photographs: localization.md
       - Coming from another library: migrating.md
   - Background:
       - Conventions: conventions.md

@@ -25,8 +25,18 @@ def print_message(kind: str, message: object) -> None:
 
 def warn(message: str) -> None:
     """Print a warning, from only one process on each node."""
-    if os.environ.get("LOCAL_RANK", "0") == "0":
+    if _speaks_for_its_node():
         print_message("warning", message)
+
+
+def announce(message: str) -> None:
+    """Say what a slow step is doing, from only one process on each node."""
+    if _speaks_for_its_node():
+        print(message, flush=True)
+
+
+def _speaks_for_its_node() -> bool:
+    return os.environ.get("LOCAL_RANK", "0") == "0"
 
 
 def first_few(names: Sequence[str]) -> str:

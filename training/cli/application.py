@@ -13,7 +13,7 @@ from ..errors import UsageError, require_range
 from ..runs.checkpoints import read_checkpoint
 from ..runs.data_module import PoseData
 from ..runs.lightning_module import PoseRegression
-from ..runs.trainer import DEFAULTS, check_trainer, overrides
+from ..runs.trainer import DEFAULTS, check_trainer, fastest_precision, overrides
 from . import settings
 from .commands import COMMANDS, Fit
 from .parser import Parser
@@ -94,7 +94,7 @@ class TrainingCLI(LightningCLI):
         if path := given.ckpt_path or given.init_from:
             self.checkpoint = read_checkpoint(path)
             self._parser(command).set_defaults(
-                settings.inherited(command, self.checkpoint, path)
+                settings.inherited(command, self.checkpoint, path, given)
                 if given.ckpt_path
                 else settings.architecture_of(self.checkpoint)
             )
@@ -119,6 +119,12 @@ class TrainingCLI(LightningCLI):
         self.checkpoint = None  # The command can then free it.
         given = self._get(self.config_init, "trainer")
         kwargs |= overrides(given, command.callbacks(), saves=command.saves)
+        if (
+            command.name == "fit"
+            and self.datamodule.task.prefers_bfloat16
+            and given.precision is None
+        ):
+            kwargs |= fastest_precision(kwargs.get("accelerator", given.accelerator))
         command.trainer = super().instantiate_trainer(**kwargs)
         batches = self.settings.data.batches_per_epoch if command.name == "fit" else None
         check_trainer(command.trainer, batches)

@@ -5,13 +5,14 @@ from typing import Any
 from torchlie import SE3, SO3
 
 from .. import tasks
+from ..data.retrieval import Gallery
 from ..data.samples import Table
 from ..errors import UsageError
 from ..models.networks import PoseNetwork
 from ..runs.checkpoints import KEY, restore_network, stored_provenance
 from ..runs.data_module import PoseData
 from ..runs.lightning_module import PoseRegression
-from ..tasks.base import Scene
+from ..tasks.base import FileTask, Scene
 from ..tasks.splits import Provenance
 
 
@@ -41,9 +42,27 @@ def assemble(
         raise UsageError("model.backbone is for images, and this data has none")
     if data.settings["test_list"] and "test_list" not in task.uses:
         raise UsageError("data.test_list names images in the folder that --data.path gives")
+    if data.settings["intrinsics"] and "intrinsics" not in task.uses:
+        raise UsageError("only scene coordinates use data.intrinsics: add --config scene")
     if checkpoint is None:
         _assemble_new(model, data)
-        return
+    else:
+        _assemble_stored(model, data, command, checkpoint, resumes=resumes, double=double)
+    if isinstance(task, FileTask) and data.training is not None:
+        task.prepare(model.network, data.training, resumes=resumes)
+
+
+def _assemble_stored(
+    model: PoseRegression,
+    data: PoseData,
+    command: str,
+    checkpoint: dict[str, Any],
+    *,
+    resumes: bool,
+    double: bool,
+) -> None:
+    """Restore the checkpoint's network, and then load the data, which may depend on it."""
+    task = data.task
     record = checkpoint[KEY]
     model.network = network = restore_network(checkpoint, model.architecture, double=double)
     task.match_network(network)
@@ -51,6 +70,7 @@ def assemble(
         raise UsageError(f"the checkpoint has data.image_size {size}: keep that")
     if command == "fit" and task.takes_images and task.name != record["task"]:
         raise UsageError(f"this checkpoint knows only the {record['task']}: train a new model")
+    data.gallery = record["gallery"] and Gallery(**record["gallery"])
     data.load(command, record["config"]["data"], stored_provenance(checkpoint), resumes=resumes)
     _require_compatible(network, data)
     if command != "fit" or resumes:

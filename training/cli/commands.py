@@ -137,6 +137,7 @@ class Fit(Command):
             "in_features": network.in_features,
             "feature_shape": network.feature_shape,
             "rotations_only": network.group is SO3,
+            "gallery": self.data.gallery and self.data.gallery._asdict(),
             **provenance_record(self.data.provenance),
         }
         if resumed and settings.scores_alike(resumed, record):

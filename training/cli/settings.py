@@ -103,8 +103,8 @@ def _accepted_by(kind: type, values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if name in names}
 
 
-def inherited(command: str, checkpoint: dict[str, Any], path: str) -> dict[str, Any]:
-    """Return the defaults that the checkpoint at ``path`` sets for a command."""
+def inherited(command: str, checkpoint: dict[str, Any], path: str, given: Any) -> dict[str, Any]:
+    """Return the defaults that the checkpoint at ``path`` sets for the settings ``given``."""
     config = checkpoint[KEY]["config"]
     trainer = {"precision": "64-true"} if is_double(checkpoint) else {}
     if command == "fit":
@@ -120,6 +120,9 @@ def inherited(command: str, checkpoint: dict[str, Any], path: str) -> dict[str, 
     defaults = {f"{s}.{name}": v for s, values in sections.items() for name, v in values.items()}
     if command == "fit":
         defaults["init_from"] = config["init_from"]
+    if given.data.intrinsics or (command != "fit" and (given.data.path or given.data.test_path)):
+        # The run's intrinsics are in the pixels of its own images, and others may have their own.
+        del defaults["data.intrinsics"], defaults["data.camera_model"]
     return defaults | {"seed_everything": config["seed_everything"]}
 
 
@@ -127,7 +130,9 @@ def architecture_of(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """Return the settings of the architecture, which are all that fine-tuning inherits."""
     config = checkpoint[KEY]["config"]
     model = {f"model.{name}": config["model"][name] for name in ARCHITECTURE}
-    return model | {f"data.{name}": config["data"][name] for name in ("scene", "image_size")}
+    return model | {
+        f"data.{name}": config["data"][name] for name in ("task", "scene", "image_size")
+    }
 
 
 def check_resumed(old: dict[str, Any], settings: Any, task: Task) -> None:

@@ -5,6 +5,7 @@ import posixpath
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 
@@ -39,7 +40,12 @@ def is_capture(path: str) -> bool:
 
 
 def read_capture(
-    path: Path, size: int, workers: int | None, convert: Callable[[Tensor], Tensor]
+    path: Path,
+    size: int,
+    workers: int | None,
+    convert: Callable[[Tensor], Tensor],
+    *,
+    keep_aspect: bool = False,
 ) -> Table:
     """Read the listed images that are present, in the order of their names.
 
@@ -48,14 +54,21 @@ def read_capture(
     """
     file = _pose_file(path)
     names, poses = _listed(file, is_model=path.is_dir() and file.name.startswith("images."))
-    found = _find(names, file)
+    found, other_folder = find_images(names, file)
+    if not found:
+        raise UsageError(
+            f"none of the {len(names)} images that {file} lists is in {_folders_above(file)[-1]} "
+            f"or its images folder: {first_few([_normalised(name) for name in names])}"
+        )
+    if other_folder:
+        warn(f"{file}: its images are not where it says, so those in {other_folder} are used")
     rows = sorted(found, key=lambda row: natural_key(names[row]))
     if absent := [name for row, name in enumerate(names) if row not in found]:
         warn(
             f"{file}: {len(absent)} of the {len(names)} images that it lists are absent, and are "
             f"skipped: {first_few(absent)}"
         )
-    store = load_images([found[row] for row in rows], size, workers)
+    store = load_images([found[row] for row in rows], size, workers, keep_aspect=keep_aspect)
     stored = StoredPoses(convert(poses[rows]).numpy(), None, None)
     names = [names[row] for row in rows]
     # A resized or re-encoded copy of an image still has its name and its pose.
@@ -68,7 +81,7 @@ def read_capture(
     )
 
 
-def read_images(path: Path, size: int, workers: int | None) -> Table:
+def read_images(path: Path, size: int, workers: int | None, *, keep_aspect: bool = False) -> Table:
     """Read one image, those that a pose file lists, or those in a folder.
 
     A capture's masks and smaller copies are left out.
@@ -83,11 +96,13 @@ def read_images(path: Path, size: int, workers: int | None) -> Table:
     elif _is_image(path.name):
         folder, names = path.parent, [path.name]
     else:
-        return read_capture(path, size, workers, lambda poses: poses)
+        return read_capture(path, size, workers, lambda poses: poses, keep_aspect=keep_aspect)
     if not names:
         raise UsageError(f"{path} holds no JPEG or PNG images")
     names.sort(key=natural_key)
-    store = load_images([str(folder / name) for name in names], size, workers)
+    store = load_images(
+        [str(folder / name) for name in names], size, workers, keep_aspect=keep_aspect
+    )
     return Table(str(path), store, None, torch.arange(len(names)), names, (store.digests,))
 
 
@@ -102,6 +117,16 @@ def _images_under(top: Path) -> Iterator[Path]:
         visited.add(real)
         folders[:] = sorted(name for name in folders if is_new and not name.startswith("."))
         yield from (Path(folder, name) for name in names if is_new and _is_image(name))
+
+
+def pose_file_if_any(path: Path) -> Path | None:
+    """Return the pose file that a path names or holds, or None for loose images."""
+    if not path.is_dir():
+        return None if _is_image(path.name) else path
+    with suppress(UsageError):
+        file = _pose_file(path)
+        return file if str(file).lower().endswith(_POSE_FILES) else None
+    return None
 
 
 def _pose_file(path: Path) -> Path:
@@ -162,8 +187,11 @@ def _read_other_format(file: Path, *, is_model: bool) -> trajectory.Trajectory:
     return listed
 
 
-def _find(names: list[str], file: Path) -> dict[int, str]:
-    """Map each row to its image file, in the nearest folder that has any of the images."""
+def find_images(names: list[str], file: Path) -> tuple[dict[int, str], Path | None]:
+    """Map each row to its image file, in the nearest folder that has any of the images.
+
+    The second result is that folder, if it is not where the pose file says that they are.
+    """
     names, above = [_normalised(name) for name in names], _folders_above(file)
     # Names may also start with a folder that has since been moved or renamed.
     columns = zip(*(name.split("/")[:-1] for name in names), strict=False)
@@ -173,13 +201,9 @@ def _find(names: list[str], file: Path) -> dict[int, str]:
     for folder, dropped in (place for place in places if place[0].is_dir()):
         files = (_existing(os.path.join(folder, name.removeprefix(dropped))) for name in names)
         if found := {row: file for row, file in enumerate(files) if file}:
-            if folder.name in _IMAGE_FOLDERS[1:] or dropped not in ("", f"{folder.name}/"):
-                warn(f"{file}: its images are not where it says, so those in {folder} are used")
-            return found
-    raise UsageError(
-        f"none of the {len(names)} images that {file} lists is in {above[-1]} or its images "
-        f"folder: {first_few(names)}"
-    )
+            is_other = folder.name in _IMAGE_FOLDERS[1:] or dropped not in ("", f"{folder.name}/")
+            return found, folder if is_other else None
+    return {}, None
 
 
 def _folders_above(file: Path) -> list[Path]:

@@ -69,7 +69,7 @@ def read_images(path: str, layout: Layout, size: int, *, needs_poses: bool) -> T
         arrays = (np.frombuffer(chunk, header.dtype).reshape(shape) for chunk in chunks)
         for array in _whole(member, header) if header.is_fortran else arrays:
             image = from_array(array)
-            store.append(resized(image, size), digest(image.tobytes()))
+            store.append(resized(image, size), digest(image.tobytes()), image.size)
     poses = _read_poses(path, layout, count) if needs_poses else None
     return Table(path, store, poses, torch.arange(count), digests=(store.digests,))
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _FILES_AT_ONCE = 16
 _MAX_WORKERS = 8
 _DIGEST_BYTES = 16
+GREY = 128  # This level fills whatever lies outside an image.
 
 
 def digest(content: bytes) -> bytes:
@@ -34,17 +35,24 @@ def digest(content: bytes) -> bytes:
 
 
 class ImageStore:
-    """An array (N, size, size, 3) of uint8 in a nameless temporary file, indexed by rows."""
+    """An array (N, size, size, 3) of uint8 in a nameless temporary file, indexed by rows.
+
+    An image is squeezed into its square, or with ``keeps_aspect`` fills its top or its left.
+    ``sizes`` has each original's width and height, and ``files`` its path if it has one.
+    """
 
     dtype = np.dtype(np.uint8)
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, *, keeps_aspect: bool = False) -> None:
         # On many systems /tmp is memory.
         is_usual = "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK)
         self._folder = "/var/tmp" if is_usual else tempfile.gettempdir()
         self._file = tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._size, self._digests = size, bytearray()
+        self.keeps_aspect = keeps_aspect
+        self.sizes: list[tuple[int, int]] = []
+        self.files: Sequence[str] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,8 +64,8 @@ class ImageStore:
         """The hashes (N, 16) of the originals, since resized pixels depend on the decoder."""
         return np.frombuffer(self._digests, np.uint8).reshape(-1, _DIGEST_BYTES)
 
-    def append(self, pixels: bytes, original: bytes) -> None:
-        """Store a resized image, with the hash of its original."""
+    def append(self, pixels: bytes, original: bytes, size: tuple[int, int]) -> None:
+        """Store a resized image, with the hash and the size of its original."""
         try:
             while pixels:
                 pixels = pixels[self._file.write(pixels) :]
@@ -67,6 +75,7 @@ class ImageStore:
                 "to a folder with more room, or lower data.image_size"
             ) from None
         self._digests += original
+        self.sizes.append(size)
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         images = np.empty((len(rows), *self.shape[1:]), np.uint8)
@@ -75,16 +84,41 @@ class ImageStore:
             self._file.readinto(image.data)
         return images
 
+    def image(self, row: int) -> Image.Image:
+        """Return one resized image, without the padding of its square."""
+        from PIL import Image
 
-def resized(image: Image.Image, size: int) -> bytes:
-    """Return the RGB bytes of an image squeezed into a square, over white where transparent."""
+        square = Image.fromarray(self[np.array([row])][0])
+        if not self.keeps_aspect:
+            return square
+        return square.crop((0, 0, *fitted_size(self.sizes[row], self._size)))
+
+
+def fitted_size(size: tuple[int, int], side: int) -> tuple[int, int]:
+    """Scale a width and height so that the larger becomes ``side``."""
+    width, height = (max(1, round(length * side / max(size))) for length in size)
+    return width, height
+
+
+def resized(
+    image: Image.Image,
+    side: int,
+    size: tuple[int, int] | None = None,
+    box: tuple[float, float, float, float] | None = None,
+) -> bytes:
+    """Return the RGB bytes of a square that holds an image, over white where that is transparent.
+
+    The image, or its part in ``box``, fills the square, or else has this ``size`` in its corner.
+    """
     from PIL import Image
 
     if image.mode.startswith("I"):  # ``convert`` would clip 16 bits of grey.
         image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return image.convert("RGB").resize((size, size), Image.Resampling.BILINEAR).tobytes()
+    square = Image.new("RGB", (side, side), (GREY,) * 3)
+    square.paste(image.convert("RGB").resize(size or square.size, Image.Resampling.BILINEAR, box))
+    return square.tobytes()
 
 
 def from_array(array: np.ndarray) -> Image.Image:
@@ -108,15 +142,15 @@ def from_array(array: np.ndarray) -> Image.Image:
 
 
 class _Files(Dataset):
-    """A dataset that gives each image file's resized pixels and hash, or else an error message."""
+    """A dataset that gives each image file's resized pixels, hash and size, or else a message."""
 
-    def __init__(self, paths: Sequence[str], size: int) -> None:
-        self.paths, self.size = paths, size
+    def __init__(self, paths: Sequence[str], size: int, keep_aspect: bool) -> None:
+        self.paths, self.size, self.keep_aspect = paths, size, keep_aspect
 
     def __len__(self) -> int:
         return len(self.paths)
 
-    def __getitem__(self, index: int) -> tuple[bytes, bytes] | str:
+    def __getitem__(self, index: int) -> tuple[bytes, bytes, tuple[int, int]] | str:
         from PIL import Image, UnidentifiedImageError
 
         path = self.paths[index]
@@ -124,27 +158,35 @@ class _Files(Dataset):
             content = Path(path).read_bytes()
             # EXIF's orientation is not applied: COLMAP's poses are those of the stored pixels.
             with Image.open(io.BytesIO(content), formats=("JPEG", "PNG")) as image:
-                image.draft("RGB", (4 * self.size, 4 * self.size))  # A small JPEG decodes faster.
-                return resized(image, self.size), digest(content)
+                original = image.size
+                # A small JPEG decodes faster. Its sides are rounded up, which its box undoes.
+                draft = image.draft("RGB", (4 * self.size, 4 * self.size))
+                if not self.keep_aspect:
+                    return resized(image, self.size), digest(content), original
+                size, box = fitted_size(original, self.size), draft[1] if draft else None
+                return resized(image, self.size, size, box), digest(content), original
         except UnidentifiedImageError:
             return f"{path} (not a JPEG or PNG)"
         except Exception as error:  # A damaged file can fail in any way.
             return f"{path} ({getattr(error, 'strerror', None) or error})"
 
 
-def load_images(paths: Sequence[str], size: int, workers: int | None) -> ImageStore:
+def load_images(
+    paths: Sequence[str], size: int, workers: int | None, *, keep_aspect: bool = False
+) -> ImageStore:
     """Decode and resize image files in ``workers`` processes, and name any that are damaged."""
     if workers is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         workers = min(cores or 1, _MAX_WORKERS, len(paths) // (2 * _FILES_AT_ONCE))
     loader = DataLoader(
-        _Files(paths, size),
+        _Files(paths, size, keep_aspect),
         _FILES_AT_ONCE,
         num_workers=workers,
         collate_fn=list,
         generator=torch.Generator(),  # The global generator must be left for the weights.
     )
-    store, faults = ImageStore(size), []
+    store, faults = ImageStore(size, keeps_aspect=keep_aspect), []
+    store.files = paths
     for loaded in (loaded for batch in loader for loaded in batch):
         if isinstance(loaded, str):
             faults.append(loaded)

@@ -4,14 +4,18 @@ import hashlib
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .cameras import Camera
 from .pixels import ImageStore
 from .poses import StoredPoses
+
+if TYPE_CHECKING:
+    from PIL import Image
 
 # A pass over a file converts this many numbers at a time, so it needs no second copy of it.
 _CHUNK = 2**17
@@ -22,6 +26,7 @@ class Samples(NamedTuple):
 
     features: Tensor  # (N, F)
     poses: Tensor  # (N, 4, 4), or rotations alone (N, 3, 3)
+    cameras: list[Camera] | None = None
 
     @property
     def size(self) -> int:
@@ -34,7 +39,7 @@ class Samples(NamedTuple):
         return self.features.shape[1]
 
     def rows(self, indices: Tensor | slice) -> "Samples":
-        """Select some of the samples."""
+        """Select some of the samples of a synthetic scene, which have no cameras."""
         return Samples(self.features[indices], self.poses[indices])
 
 
@@ -49,6 +54,7 @@ class Table:
         indices: The rows of the file that are in this table.
         names: The names of all the file's images, if it has any.
         digests: Hashes that identify the rows in place of their features, each (N, k).
+        cameras: The cameras of all the file's images as they are stored, if the task needs them.
     """
 
     path: str
@@ -57,6 +63,7 @@ class Table:
     indices: Tensor
     names: list[str] | None = None
     digests: tuple[np.ndarray, ...] = ()
+    cameras: list[Camera] | None = None
 
     @property
     def size(self) -> int:
@@ -86,16 +93,29 @@ class Table:
         return [replace(self, features=digests) for digests in self.digests] or [self]
 
     def rows(self, indices: Tensor | slice) -> Samples:
-        """Load a batch: flat features in a float type that holds them, and float64 poses.
-
-        A table without poses gives identities.
-        """
+        """Load a batch, with flat features in a float type that holds them."""
         chosen = self.indices[indices].numpy()
         dtype = np.float32 if np.can_cast(self.features.dtype, np.float32) else np.float64
         features = torch.from_numpy(self._flat_features(chosen, dtype))
+        cameras = self.cameras and [self.cameras[row] for row in chosen]
+        return Samples(features, self.poses_of(indices), cameras)
+
+    def poses_of(self, indices: Tensor | slice) -> Tensor:
+        """Return the poses of these rows in float64, or identities if the table has none."""
+        chosen = self.indices[indices].numpy()
         if self.poses is None:
-            return Samples(features, torch.eye(4, dtype=torch.float64).expand(len(chosen), 4, 4))
-        return Samples(features, self.poses.matrices(chosen))
+            return torch.eye(4, dtype=torch.float64).expand(len(chosen), 4, 4)
+        return self.poses.matrices(chosen)
+
+    def image(self, row: int) -> "Image.Image":
+        """Return the resized image in this row of a table of images."""
+        assert isinstance(self.features, ImageStore)
+        return self.features.image(int(self.indices[row]))
+
+    def camera(self, row: int) -> Camera:
+        """Return the camera of ``image(row)``."""
+        assert self.cameras is not None
+        return self.cameras[int(self.indices[row])]
 
     def feature_chunks(self) -> Iterator[np.ndarray]:
         """Yield all the features in float64, a few rows (n, F) at a time."""

@@ -66,6 +66,11 @@ def warn_of_repeats(held_out: Table, training: Tensor) -> None:
         )
 
 
+def only_seen(table: Table, seen: Tensor) -> Table:
+    """Keep only the rows that have any of these hashes."""
+    return table.subset(~torch.isin(table.indices, _unseen(table, seen).indices))
+
+
 def _unseen(table: Table, seen: Tensor) -> Table:
     known = np.unique(seen.numpy())
     if len(known) == 0:

@@ -9,7 +9,7 @@ from ..errors import UsageError
 from .networks import PoseNetwork
 
 # Pretrained backbones expect ImageNet's mean and standard deviation.
-_MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+MEAN, DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _LAYERS = ((24, 4, 4), (48, 3, 2), (48, 3, 1), (96, 3, 2), (96, 3, 2))  # channels, kernel, stride
 
 
@@ -34,11 +34,12 @@ class Encoder(nn.Module):
         super().__init__()
         self.is_ours = backbone is None
         self.backbone = _small_cnn(shape[0]) if backbone is None else backbone
-        mean, deviation = torch.tensor(_MEAN), torch.tensor(_DEVIATION)
+        mean, deviation = torch.tensor(MEAN), torch.tensor(DEVIATION)
         # These span a whole row of pixels, since broadcasting over an axis of 3 is slow.
         self.register_buffer("scale", (1 / (255 * deviation)).repeat(shape[1], 1), persistent=False)
         self.register_buffer("shift", (-mean / deviation).repeat(shape[1], 1), persistent=False)
-        self.width = self._measured_width(shape)
+        sizes = f"images (2, 3, {shape[0]}, {shape[1]}), whose size is data.image_size"
+        self.width = trial_output(self, torch.zeros(2, *shape), sizes).shape[1]
 
     def forward(self, images: Tensor) -> Tensor:
         """Normalise the images, apply the backbone and flatten its output."""
@@ -53,20 +54,33 @@ class Encoder(nn.Module):
             raise TypeError(f"it must give a tensor (B, ...), or a list of them, but gave {kind}")
         return features.flatten(1)
 
-    def _measured_width(self, shape: tuple[int, ...]) -> int:
-        """Count the output features by a trial in eval mode, which keeps running statistics."""
-        modes = {module: module.training for module in self.modules()}
-        try:
-            with torch.no_grad():
-                return self.eval()(torch.zeros(2, *shape)).shape[1]
-        except Exception as error:  # The user's code can fail in any way.
-            raise UsageError(
-                f"model.backbone fails on images (2, 3, {shape[0]}, {shape[1]}), whose size is "
-                f"data.image_size: {type(error).__name__}: {error}"
-            ) from None
-        finally:
-            for module, mode in modes.items():
-                module.training = mode
+
+def trial_output(encoder: nn.Module, images: Tensor, description: str) -> Tensor:
+    """Apply an encoder once, in eval mode so that it keeps its running statistics."""
+    modes = {module: module.training for module in encoder.modules()}
+    try:
+        with torch.no_grad():
+            return encoder.eval()(images)
+    except Exception as error:  # The user's code can fail in any way.
+        cause = f"{type(error).__name__}: {error}"
+        raise UsageError(f"model.backbone fails on {description}: {cause}") from None
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
+
+
+def checked_images(images: Tensor, dtype: torch.dtype) -> Tensor:
+    """Convert a user's images (..., 3, H, W) to floats (B, 3, H, W) from 0 to 255."""
+    if not isinstance(images, Tensor):
+        raise TypeError(f"images must be a tensor, got {type(images).__name__}")
+    if images.dim() < 3 or images.shape[-3] != 3 or min(images.shape[-2:]) <= 4:
+        raise ValueError(f"images must have shape (B, 3, H, W), got {tuple(images.shape)}")
+    floats = images.reshape(-1, *images.shape[-3:]).to(dtype)
+    if images.dtype == torch.uint8:
+        return floats
+    if not torch.compiler.is_compiling() and ((floats - 0.5).abs() > 1).any():
+        raise ValueError("images must be uint8, or floats from 0 to 1 and not normalised")
+    return 255 * floats
 
 
 class TakesImages(PoseNetwork):
@@ -74,15 +88,7 @@ class TakesImages(PoseNetwork):
 
     def forward(self, features: Tensor) -> Tensor:
         """Map images (..., 3, H, W) of any size, in uint8 or floats from 0 to 1, to poses."""
-        if not isinstance(features, Tensor):
-            raise TypeError(f"images must be a tensor, got {type(features).__name__}")
-        if features.dim() < 3 or features.shape[-3] != 3 or min(features.shape[-2:]) <= 4:
-            raise ValueError(f"images must have shape (B, 3, H, W), got {tuple(features.shape)}")
-        images = features.reshape(-1, *features.shape[-3:]).to(self.length.dtype)
-        if features.dtype != torch.uint8:
-            if not torch.compiler.is_compiling() and ((images - 0.5).abs() > 1).any():
-                raise ValueError("images must be uint8, or floats from 0 to 1 and not normalised")
-            images = 255 * images
+        images = checked_images(features, self.length.dtype)
         if images.shape[2:] != (size := self.feature_shape[:2]):
             images = nn.functional.interpolate(images, size, mode="bilinear", antialias=True)
         poses = self.predict(images.permute(0, 2, 3, 1).flatten(1)).pose

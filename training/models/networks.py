@@ -22,6 +22,8 @@ class Prediction(NamedTuple):
 
     stages: Tensor  # The initial pose and each refinement are (S, B, 4, 4) or (S, B, 3, 3).
     gaussian: PoseGaussian | None
+    inliers: Tensor | None = None  # A pose from RANSAC has a count (B,) and a flag (B,).
+    success: Tensor | None = None
 
     @property
     def pose(self) -> Tensor:

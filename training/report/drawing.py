@@ -34,6 +34,7 @@ def outline_box(
 def show_image(axes: Any, image: Tensor) -> None:
     """Show an image (H, W, 3), with values from 0 to 255, over the square from -1 to 1."""
     axes.imshow(image.byte().numpy(), extent=(-1, 1, 1, -1))
+    axes.set(aspect=image.shape[0] / image.shape[1])
     axes.set(xticks=[], yticks=[], xlim=(-1, 1), ylim=(1, -1))
 
 

@@ -12,13 +12,15 @@ from torchlie._utils.labels import LABEL_STYLE, fit_label
 from .drawing import MODEL_COLOUR, Illustrator, Shown
 from .metrics import MEDIANS, Results, errors
 
-_MODEL = {"color": MODEL_COLOUR, "label": "model"}
-_FLOOR = {"color": "0.2", "linestyle": "--", "linewidth": 1.2, "label": "floor"}
+_MODEL: dict[str, Any] = {"color": MODEL_COLOUR, "label": "model"}
+_DASHED: dict[str, Any] = {"color": "0.2", "linestyle": "--", "linewidth": 1.2}
+_REFERENCES = {"floor": "floor", "baseline": "most similar training image"}
 # By the prefix of their keys in the history.
 _CURVES: dict[str, Any] = {
     "": _MODEL | {"marker": ".", "label": "validation"},
     "training_": {"color": "#1b6ca8", "marker": ".", "label": "training rows"},
-    "floor_": _FLOOR | {"label": "floor of the validation set"},
+    "floor_": _DASHED | {"label": "floor of the validation set"},
+    "baseline_": _DASHED | {"label": _REFERENCES["baseline"]},
 }
 _SHOWN = {"median": 0.5, "90th percentile": 0.9, "99th percentile": 0.99, "worst": 1.0}
 
@@ -34,28 +36,29 @@ def draw_report(
     task: Illustrator,
     history: list[dict[str, float]],
     results: Results,
-    floor: Tensor | None,
+    references: dict[str, Tensor] | None,
     samples: list[Shown],
+    verdict: str = "",
 ) -> Figure:
     """Draw the report of a test on the data called ``source``.
 
-    ``history`` has a summary of each validation, ``floor`` the maximum-likelihood poses if they are
-    known, and ``samples`` those that ``choose_examples`` picked.
+    ``history`` has a summary of each validation, ``references`` the poses of the floor or the
+    baseline, and ``samples`` those that ``choose_examples`` picked. ``verdict`` follows the title.
     """
     # Constrained layout misjudges the margins of square axes. So the lower row is tall enough for
     # a picture as wide as its column, with its title and four lines of a name.
     figure = Figure(figsize=(13, 8.8), dpi=100, layout="constrained")
     title = f"{fit_label(source, width=100, lines=1)}: {len(results.poses):,} test poses"
-    figure.suptitle(title, **LABEL_STYLE)
+    figure.suptitle(f"{title}\n{verdict}".strip(), **LABEL_STYLE)
     grid = figure.add_gridspec(2, 1, height_ratios=(1, 1.5))
     curves, poses = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     labels = ("rotation error (degrees)", f"translation error ({task.unit})")
     achieved = errors(results.poses, results.truth)
-    best = (None, None) if floor is None else errors(floor, results.truth)
+    others = {name: errors(poses, results.truth) for name, poses in (references or {}).items()}
     left, right = curves.subplots(1, 2 * len(achieved)).reshape(2, -1)
     for k, values in enumerate(achieved):
         _learning_curve(left[k], history, MEDIANS[k], labels[k])
-        _distribution(right[k], values, labels[k], best[k])
+        _distribution(right[k], values, labels[k], {name: each[k] for name, each in others.items()})
 
     poses.suptitle("Test poses, ranked by rotation error")
     for k, (title, shown) in enumerate(zip(_SHOWN, samples, strict=True)):
@@ -80,14 +83,14 @@ def _learning_curve(axes: Any, history: list[dict[str, float]], name: str, label
         axes.legend(fontsize=8)
 
 
-def _distribution(axes: Any, achieved: Tensor, label: str, floor: Tensor | None) -> None:
-    for values, style in ((achieved, _MODEL), (floor, _FLOOR)):
-        if values is not None:
-            axes.plot(values.sort().values, torch.linspace(0, 1, len(values)), **style)
+def _distribution(axes: Any, achieved: Tensor, label: str, others: dict[str, Tensor]) -> None:
+    styled = [(values, _DASHED | {"label": _REFERENCES[name]}) for name, values in others.items()]
+    for values, style in [(achieved, _MODEL), *styled]:
+        axes.plot(values.sort().values, torch.linspace(0, 1, len(values)), **style)
     axes.set(xlabel=label, ylabel="share of poses below", xscale="log", title="Test errors")
     _plain_numbers(axes.xaxis)
     axes.grid(alpha=0.3)
-    if floor is not None:
+    if others:
         axes.legend(fontsize=8, loc="upper left")
 
 

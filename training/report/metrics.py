@@ -38,6 +38,8 @@ class Results(NamedTuple):
     poses: Tensor
     scale_tril: Tensor | None
     rows: Tensor | None = None  # These index the validation or test set.
+    inliers: Tensor | None = None  # Poses from RANSAC have a count and a flag each.
+    success: Tensor | None = None
 
     def relative_distances(self) -> Tensor:
         """Return squared Mahalanobis distances (N,), scaled to 1 at the edge of the 90% region."""
@@ -58,8 +60,8 @@ def errors(poses: Tensor, truth: Tensor) -> tuple[Tensor, ...]:
     return (angle.rad2deg(), distance) if group_of(poses) is SE3 else (angle.rad2deg(),)
 
 
-def summarise(results: Results, floor: Tensor | None = None) -> dict[str, float]:
-    """Compute the entries of metrics.json, also for the poses ``floor`` if they are given."""
+def summarise(results: Results, references: dict[str, Tensor] | None = None) -> dict[str, float]:
+    """Compute the entries of metrics.json. Those of other poses get their name as a prefix."""
     degrees, *distances = errors(results.poses, results.truth)
     summary = {
         "samples": len(degrees),
@@ -70,9 +72,11 @@ def summarise(results: Results, floor: Tensor | None = None) -> dict[str, float]
         summary["translation_median"] = float(np.median(distance))
         summary["translation_mean"] = distance.mean().item()
     summary["fraction_over_5_deg"] = (degrees > 5).double().mean().item()
-    if floor is not None:
-        best = summarise(results._replace(poses=floor, scale_tril=None))
-        summary |= {f"floor_{name}": value for name, value in best.items() if name != "samples"}
+    for prefix, poses in (references or {}).items():
+        other = summarise(Results(results.truth, poses, None))
+        summary |= {f"{prefix}_{name}": value for name, value in other.items() if name != "samples"}
+    if results.success is not None:
+        summary["fraction_localized"] = results.success.double().mean().item()
     if results.scale_tril is not None:
         summary["coverage_90"] = (results.relative_distances() <= 1).double().mean().item()
     return summary
@@ -83,6 +87,12 @@ def medians(summary: dict[str, float], prefix: str) -> dict[str, float]:
     return {prefix + name: summary[name] for name in MEDIANS if name in summary}
 
 
+def loses_to_baseline(summary: dict[str, float]) -> bool:
+    """Tell whether there is a baseline, and the model fails to beat one of its medians."""
+    names = (name for name in MEDIANS if f"baseline_{name}" in summary)
+    return any(summary[name] >= summary[f"baseline_{name}"] for name in names)
+
+
 def as_table(summary: dict[str, float], unit: str) -> str:
     """Format a summary as a table for the terminal."""
     rows = [
@@ -90,12 +100,16 @@ def as_table(summary: dict[str, float], unit: str) -> str:
         (f"translation median ({unit})", "translation_median", ".5f"),
         ("over 5 deg", "fraction_over_5_deg", ".2%"),
         ("inside the 90% region", "coverage_90", ".1%"),
+        ("localised", "fraction_localized", ".1%"),
     ]
-    has_floor = "floor_translation_median" in summary
+    others = [name for name in ("floor", "baseline") if f"{name}_{MEDIANS[0]}" in summary]
     heading = f"{summary['samples']} test poses"
-    lines = [f"{heading:<32}{'model':>10}" + f"{'floor':>10}" * has_floor]
+    lines = [f"{heading:<32}" + "".join(f"{name:>10}" for name in ("model", *others))]
     for label, name, spec in rows:
-        values = [summary[key] for key in (name, f"floor_{name}") if key in summary]
+        keys = (name, *(f"{other}_{name}" for other in others))
+        values = [summary[key] for key in keys if key in summary]
         if values:
             lines.append(f"{label:<32}" + "".join(f"{value:>10{spec}}" for value in values))
+    if "baseline" in others:
+        lines.append("The baseline is the pose of the most similar training image.")
     return "\n".join(lines)

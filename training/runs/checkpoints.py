@@ -3,7 +3,7 @@
 The record holds only plain values and tensors, so that it loads with ``weights_only=True``.
 Version 1 had:
 
-    version      1, 2 or 3
+    version      1 to 4
     config       the settings: "model", "data", "trainer" and "seed_everything"
     in_features  the number of features in a row of the user's, or None for the synthetic task
     fingerprint  a hash of the user's features in float64, or ""
@@ -28,6 +28,10 @@ Version 3 has the settings for images in ``config``, but never "model.backbone",
     task      the name of the task whose network this is; a scene's has a ``feature_shape`` too
     backbone  the class path and arguments of the user's backbone as JSON, or None; never imported
 
+Version 4 has "task", "intrinsics" and "camera_model" among the data's settings, and adds:
+
+    gallery  thumbnails and poses of the user's training images, a ``Gallery`` as a dict, or None
+
 An older record is migrated as it is read, and then also has "migrated_from".
 """
 
@@ -46,7 +50,7 @@ from ..models.networks import Architecture, PoseNetwork
 from ..tasks import TASKS
 from ..tasks.splits import Provenance
 
-VERSION = 3
+VERSION = 4
 KEY = "torchlie"
 
 _FIELDS = {1: {"config", "in_features", "fingerprint", "history"}}
@@ -56,6 +60,7 @@ _FIELDS[2] = {
     *("feature_shape", "rotations_only", "position", "classes", "judged_from"),
 }
 _FIELDS[3] = {*_FIELDS[2], "task", "backbone"}
+_FIELDS[4] = {*_FIELDS[3], "gallery"}
 ARCHITECTURE = tuple(name for name in Architecture._fields if name != "backbone")
 
 
@@ -83,7 +88,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     if missing := _FIELDS[record["version"]] - record.keys():
         raise UsageError(f"{path} is damaged: it lacks {', '.join(sorted(missing))}")
     try:
-        for migrate in (_from_version_1, _from_version_2)[record["version"] - 1 :]:
+        for migrate in (_from_version_1, _from_version_2, _from_version_3)[record["version"] - 1 :]:
             checkpoint[KEY] = {"migrated_from": version, **migrate(checkpoint), "version": VERSION}
     except (KeyError, TypeError) as error:
         raise UsageError(f"{path} is damaged: it lacks {error}") from None
@@ -144,6 +149,12 @@ def _from_version_2(checkpoint: dict[str, Any]) -> dict[str, Any]:
         "feature_shape": (16, 3) if is_synthetic else record["feature_shape"],
         "backbone": None,
     }
+
+
+def _from_version_3(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    record = checkpoint[KEY]
+    data = record["config"]["data"] | {"task": None, "intrinsics": None, "camera_model": "pinhole"}
+    return record | {"config": record["config"] | {"data": data}, "gallery": None}
 
 
 def provenance_record(provenance: Provenance) -> dict[str, Any]:
@@ -216,7 +227,8 @@ def load_model(
         floats from 0 to 1. It returns poses ``(B, 4, 4)`` in the frames and the unit of its
         training poses, or rotations ``(B, 3, 3)`` if it was trained on rotations alone. The poses
         are ``camera_T_object`` in metres for the synthetic tasks, and ``world_T_camera`` for a
-        capture.
+        capture. A model of scene coordinates warns of images that it cannot place, and its method
+        ``localize`` takes their intrinsics and tells which they are.
 
     Raises:
         ValueError: If the file is unreadable, damaged or from a newer release, or if ``backbone``

@@ -10,6 +10,8 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from ..data import random_streams as streams
+from ..data.intrinsics import check_flag
+from ..data.retrieval import Gallery
 from ..data.samples import Samples, Table
 from ..errors import UsageError, require_memory, require_range
 from ..tasks.base import FileTask, Scene, Task
@@ -17,7 +19,6 @@ from ..tasks.splits import Files, Provenance
 
 PATHS = ("path", "validation_path", "test_path", "test_list")
 
-_TRAINING_CURVE_ROWS = 1000
 _CPU = torch.device("cpu")
 
 
@@ -57,13 +58,19 @@ class PoseData(LightningDataModule):
         translations_key: Name of an array (N, 3) of translations, beside one of rotations.
         quaternion_order: Order of the components of the file's quaternions. It is never guessed.
         scene: The synthetic scene to use when there is no path: keypoints, or box for images.
-        image_size: Pixels along each side of an image, as the model sees it.
+        image_size: Pixels along each side of an image, as the model sees it. Scene coordinates keep
+            the aspect, and this is then the longer side.
         images_key: Name of the .npz's array of images. By default it is images, if the file has
             no features.
         test_list: A text file that names the test images, one to a line.
         block_size: Neighbouring rows that a split keeps together. By default 1 for features, and
             a thirtieth of all for images.
         workers: Processes that read and resize images. By default one for each core, up to 8.
+        task: What to learn from data.path: features, images for pose regression, or
+            scene_coordinates. By default one of the first two, by the kind of data.
+        intrinsics: For scene coordinates, [fx, fy, cx, cy] in the pixels of the image files, and
+            then any distortion coefficients in OpenCV's order. They override the pose file's.
+        camera_model: The lens that data.intrinsics describes.
     """
 
     task: Task
@@ -95,6 +102,9 @@ class PoseData(LightningDataModule):
         test_list: str | None = None,
         block_size: int | None = None,
         workers: int | None = None,
+        task: str | None = None,
+        intrinsics: list[float] | None = None,
+        camera_model: Literal["pinhole", "fisheye"] = "pinhole",
     ) -> None:
         super().__init__()
         require_range(1, batch_size=batch_size, batches_per_epoch=batches_per_epoch)
@@ -105,6 +115,7 @@ class PoseData(LightningDataModule):
         require_range(8, 4097, image_size=image_size)
         require_range(1, block_size=1 if block_size is None else block_size)
         require_range(0, workers=workers or 0)
+        check_flag(intrinsics, camera_model)
         self.save_hyperparameters(logger=False)
         self.settings: dict[str, Any] = dict(self.hparams)
         for name in PATHS:
@@ -112,6 +123,7 @@ class PoseData(LightningDataModule):
         self.seed = 0
         self.provenance = Provenance()
         self.training = None
+        self.gallery: Gallery | None = None  # A user's training images make a baseline.
 
     def load(
         self, command: str, stored: dict[str, Any] | None, provenance: Provenance, *, resumes: bool
@@ -124,6 +136,9 @@ class PoseData(LightningDataModule):
         files = Files(self.task, stored, provenance)
         if command == "test":
             self.test = files.for_test()
+            if self.task.takes_images and self.gallery is None:  # Older checkpoints have none.
+                learned = files.training_rows_beside(self.test)
+                self.gallery = Gallery.of(learned) if learned.size else None
         elif command == "predict":
             self.test = files.for_predict()
         else:
@@ -131,6 +146,8 @@ class PoseData(LightningDataModule):
             self.validation, self.test, self.training = split
             size = 16 * self.settings["batch_size"] * (self.training.width + 16)
             require_memory(size, "a batch", "lower data.batch_size")
+            if self.task.takes_images:
+                self.gallery = Gallery.of(self.training)
 
     def _load_scene(self, command: str, scene: Scene) -> None:
         if any(self.settings[name] for name in PATHS):
@@ -164,11 +181,21 @@ class PoseData(LightningDataModule):
         assert isinstance(self.task, Scene)
         return self.task.draw(count, streams.generator(*key), device)
 
-    def floor(self, part: str, rows: torch.Tensor) -> torch.Tensor | None:
-        """Return the maximum-likelihood poses of rows of "validation" or "test", if known."""
-        return self.task.floor(getattr(self, part), rows) if isinstance(self.task, Scene) else None
+    def references(self, part: str, rows: torch.Tensor) -> dict[str, torch.Tensor]:
+        """Return by name the poses to set beside the model's, for rows of "validation" or "test".
 
-    def training_batch(self, index: int) -> Samples:
+        The "floor" is the maximum-likelihood pose of a synthetic sample. The "baseline" is the pose
+        of the most similar of the user's training images.
+        """
+        samples = getattr(self, part)
+        if isinstance(self.task, Scene):
+            floor = self.task.floor(samples, rows)
+            return {} if floor is None else {"floor": floor}
+        if self.gallery is None:
+            return {}
+        return {"baseline": self.gallery.look_up(samples.subset(rows))}
+
+    def training_batch(self, index: int) -> Any:
         """Draw a batch from the seed, rank, epoch and index alone, as a resumed run will too."""
         assert self.trainer is not None
         rank = self.trainer.global_rank
@@ -176,13 +203,15 @@ class PoseData(LightningDataModule):
         key, size = (streams.TRAINING, self.seed, rank, epoch, index), self.settings["batch_size"]
         if self.training is None:
             return self._draw(size, *key, device=self.trainer.strategy.root_device)
-        rows = torch.randint(self.training.size, (size,), generator=streams.generator(*key))
-        return self.training.rows(rows)
+        assert isinstance(self.task, FileTask)
+        generator = streams.generator(*key)
+        rows = torch.randint(self.training.size, (size,), generator=generator)
+        return self.task.training_batch(self.training, rows, generator)
 
     def training_sample(self) -> Iterator[Samples]:
         """Yield batches of a fixed few training rows, to score beside the validation set."""
         assert self.training is not None
-        stride = -(-self.training.size // _TRAINING_CURVE_ROWS)
+        stride = -(-self.training.size // self.task.training_curve_rows)
         rows = torch.arange(0, self.training.size, stride)
         return map(self.training.rows, rows.split(self.task.evaluation_rows(self.training.width)))
 

@@ -7,18 +7,13 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from torchlie.nn import GaussianPoseNLLLoss
-
 from ..data import random_streams as streams
 from ..data.samples import Samples
 from ..errors import UsageError, require_range
-from ..models.networks import Architecture, PoseNetwork, Prediction
-from ..report.metrics import Results, angle_and_distance, joined, medians, summarise
+from ..models.networks import Architecture, PoseNetwork
+from ..report.metrics import Results, joined, medians, summarise
 from .data_module import PoseData
 from .schedule import Schedule
-
-_ERROR_FLOOR = 0.003  # Below this error, in radians, the logarithmic loss turns linear.
-_OUTLIER_DISTANCE = 50.0  # At this squared Mahalanobis distance a sample has half the weight.
 
 
 class PoseRegression(LightningModule):
@@ -35,7 +30,7 @@ class PoseRegression(LightningModule):
         learning_rate: AdamW's peak learning rate, between a linear warm-up and a linear decay.
         weight_decay: AdamW's weight decay.
         backbone: A module from images (B, 3, H, W) to features (B, ...), as a class_path with its
-            init_args. By default a small CNN.
+            init_args. Scene coordinates need a feature map. By default a small CNN.
     """
 
     network: PoseNetwork
@@ -66,12 +61,16 @@ class PoseRegression(LightningModule):
         self.history: list[dict[str, float]] = []  # Each validation adds its summary.
         self.results: Results | None = None  # A test or a prediction sets this.
         self._batches: list[Results] = []
-        self._floor: dict[str, float] = {}  # The validation set's floor is computed once.
+        self._references: dict[str, float] | None = None  # These are computed once.
 
     def configure_optimizers(self) -> Any:
-        """Build AdamW (Loshchilov and Hutter 2019) with the run's learning-rate schedule."""
-        optimiser = torch.optim.AdamW(
-            self.parameters(), self.learning_rate, betas=(0.9, 0.99), weight_decay=self.weight_decay
+        """Build the task's optimiser, with the run's learning-rate schedule."""
+        optimiser = self.data.task.optimiser(
+            self.network,
+            self.trainer.precision,
+            lr=self.learning_rate,
+            betas=(0.9, 0.99),
+            weight_decay=self.weight_decay,
         )
         self.schedule.plan(self.trainer)
         # A lambda is needed: the scheduler would store the attributes of any other callable.
@@ -82,12 +81,11 @@ class PoseRegression(LightningModule):
         """Apply this command's learning rate and weight decay to the optimiser."""
         # A restored optimiser brings the checkpoint's settings, and this run's must hold.
         scheduler = self.trainer.lr_scheduler_configs[0].scheduler
-        scheduler.base_lrs = [self.learning_rate]
-        scheduler.optimizer.param_groups[0].update(
-            initial_lr=self.learning_rate,
-            lr=self.learning_rate * self.schedule.rate(self.global_step),
-            weight_decay=self.weight_decay,
-        )
+        groups = scheduler.optimizer.param_groups
+        scheduler.base_lrs = [self.learning_rate * each.get("relative_rate", 1) for each in groups]
+        for group, peak in zip(groups, scheduler.base_lrs, strict=True):
+            rate = peak * self.schedule.rate(self.global_step)
+            group.update(initial_lr=peak, lr=rate, weight_decay=self.weight_decay)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         """Clip the gradient norm of each part of the network separately."""
@@ -96,37 +94,24 @@ class PoseRegression(LightningModule):
             if parameters := list(part.parameters()):
                 torch.nn.utils.clip_grad_norm_(parameters, 1.0)
 
-    def on_train_batch_start(self, batch: Samples, batch_idx: int) -> None:
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         """Seed the backbone's random layers from the batch's place in the run."""
         if self.architecture.backbone is not None:  # A resumed run must repeat its dropout.
             key = (self.data.seed, self.global_rank, self.current_epoch, batch_idx)
             torch.manual_seed(streams.generator(streams.LAYERS, *key).initial_seed())
 
-    def training_step(self, batch: Samples) -> Tensor:
+    def training_step(self, batch: Any) -> Tensor:
         """Compute and log the loss of a batch."""
-        loss = self._loss(self.network.predict(batch.features), batch.poses)
+        loss = self.data.task.loss(self.network, batch, self.global_step / self.schedule.steps)
         self.log("loss", loss, prog_bar=True)
         return loss
 
-    def _loss(self, prediction: Prediction, truth: Tensor) -> Tensor:
-        """Add the initial error, the log error of the refinements and the Gaussian's NLL."""
-        angle, distance = angle_and_distance(prediction.stages, truth)
-        distance, group = distance / self.network.length, self.network.group
-        loss = 3 * (angle[0] + distance[0]).mean()
-        if len(angle) > 1:
-            # The logarithm makes relative gains count equally, for small errors and large.
-            loss = loss + ((angle[1:] + _ERROR_FLOOR) * (distance[1:] + _ERROR_FLOOR)).log().mean()
-        if (gaussian := prediction.gaussian) is not None:
-            # Cauchy weights keep gross failures from inflating the covariance.
-            outlying = gaussian.squared_mahalanobis(truth, group).detach() / _OUTLIER_DISTANCE
-            nll = GaussianPoseNLLLoss("none", group=group)(gaussian, truth)
-            loss = loss + (1 / (1 + outlying) * nll).mean()
-        return loss
-
     def _results(self, batch: Samples) -> Results:
-        prediction = self.network.predict(batch.features.to(self.device))
-        scale_tril = prediction.gaussian and prediction.gaussian.scale_tril.cpu()
-        return Results(batch.poses.cpu(), prediction.pose.cpu(), scale_tril)
+        on_device = batch._replace(features=batch.features.to(self.device))
+        found = self.data.task.predict(self.network, on_device)
+        scale_tril = found.gaussian and found.gaussian.scale_tril
+        parts = (batch.poses, found.pose, scale_tril, None, found.inliers, found.success)
+        return Results._make(None if part is None else part.cpu() for part in parts)
 
     def validation_step(self, batch: Samples) -> None:
         """Keep a batch's predictions until the end of the epoch."""
@@ -144,10 +129,10 @@ class PoseRegression(LightningModule):
         results = self._gathered("validation")
         if self.trainer.sanity_checking:
             return
-        summary = summarise(results)
+        summary, statistic = summarise(results), self.data.task.score_statistic
         score = (
-            math.radians(summary["rotation_mean_deg"])
-            + summary.get("translation_mean", 0) / self.network.length.item()
+            math.radians(summary[f"rotation_{statistic}_deg"])
+            + summary.get(f"translation_{statistic}", 0) / self.network.length.item()
         )
         if not math.isfinite(score):
             raise UsageError("training diverged: try a lower model.learning_rate")
@@ -163,16 +148,18 @@ class PoseRegression(LightningModule):
             )
 
     def _reference_errors(self, results: Results) -> dict[str, float]:
-        """Return the medians to compare a validation with: its floor's or the training rows'."""
+        """Return the medians to compare a validation with: of its references and training rows."""
+        assert results.rows is not None
+        if self._references is None:
+            self._references = {}
+            for name, poses in self.data.references("validation", results.rows).items():
+                summary = summarise(Results(results.truth, poses, None))
+                self._references |= medians(summary, f"{name}_")
         if self.data.training is None:
-            assert results.rows is not None
-            best = None if self._floor else self.data.floor("validation", results.rows)
-            if best is not None:
-                self._floor = summarise(results._replace(poses=best, scale_tril=None))
-            return medians(self._floor, "floor_")
+            return self._references
         with self.trainer.precision_plugin.val_step_context():
             training = joined(map(self._results, self.data.training_sample()))
-        return medians(summarise(training), "training_")
+        return self._references | medians(summarise(training), "training_")
 
     def on_test_epoch_end(self) -> None:
         """Gather the predictions of all ranks in ``results``."""

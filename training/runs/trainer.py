@@ -48,6 +48,17 @@ def overrides(given: Any, callbacks: list[Any], *, saves: bool) -> dict[str, Any
     return changed | {"callbacks": own + callbacks}
 
 
+def fastest_precision(accelerator: Any) -> dict[str, str]:
+    """Ask for mixed bfloat16 if the device has instructions for it. Emulation is very slow."""
+    if accelerator in ("cuda", "gpu") and torch.cuda.is_available():
+        is_fast = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        # An older torch cannot tell, and then stays in float32.
+        features: Any = getattr(torch.cpu, "get_capabilities", dict)()
+        is_fast = accelerator == "cpu" and features.get("avx512_bf16", False)
+    return {"precision": "bf16-mixed"} if is_fast else {}
+
+
 def check_trainer(trainer: Trainer, batches_per_epoch: int | None) -> None:
     """Refuse settings of the trainer that this application cannot work with."""
     if trainer.precision in ("16-true", "bf16-true"):

@@ -8,9 +8,14 @@ from .box import Box
 from .features import Features
 from .images import Images
 from .keypoints import Keypoints
+from .scene_coordinates import SceneCoordinates
 
 _SCENES: dict[str, type[Scene]] = {task.name: task for task in (Keypoints, Box)}
-_READERS: dict[str, type[FileTask]] = {task.name: task for task in (Images, Features)}
+# Unless data.task names one, the first of these that can read a path is chosen.
+_READERS: dict[str, type[FileTask]] = {
+    task.name: task for task in (Images, Features, SceneCoordinates)
+}
+
 TASKS: dict[str, type[Task]] = {**_SCENES, **_READERS}
 
 
@@ -18,11 +23,23 @@ def choose(settings: dict[str, Any], path: str | None, trained_on: str | None) -
     """Choose the task that supplies the data. ``trained_on`` names a checkpoint's task."""
     if settings["scene"] not in _SCENES:
         raise UsageError(f"data.scene must be one of {', '.join(_SCENES)}, got {settings['scene']}")
+    if (named := settings["task"]) not in (None, *_READERS):
+        raise UsageError(f"data.task must be one of {', '.join(_READERS)}, got {named}")
     if not path:
+        if named:
+            raise UsageError(f"the task {named} is for your own data: add --data.path")
         return _SCENES[settings["scene"]](settings)
-    readers = [reader(settings) for reader in _READERS.values()]
     if trained_on:
-        return next(r for r in readers if r.takes_images == TASKS[trained_on].takes_images)
+        reader = _READERS.get(trained_on, Images if TASKS[trained_on].takes_images else Features)
+        if named not in (None, reader.name):
+            raise UsageError(
+                f"the checkpoint's task is {trained_on}, and not {named}: leave out data.task and "
+                "any config that sets it, or train a new model"
+            )
+        return reader(settings)
+    if named:
+        return _READERS[named](settings)
+    readers = (reader(settings) for reader in _READERS.values())
     return next(reader for reader in readers if reader.can_read(path))
 
 

@@ -26,6 +26,7 @@ class Images(FileTask):
     name = "images"
     uses = (*FileTask.uses, "images_key", "image_size", "test_list")
     takes_images = True
+    remedy = "to localise photographs, train with --config scene"
     _inverts = False
 
     def network(
@@ -51,14 +52,17 @@ class Images(FileTask):
 
     def read(self, path: str, *, needs_poses: bool) -> Table:
         """Read a capture, loose images or an .npz, and resize the images."""
-        size, workers = self.settings["image_size"], self.settings["workers"]
         if captures.is_capture(path) or (os.path.isfile(path) and not npz.is_archive(path)):
-            if needs_poses:
-                return captures.read_capture(Path(path), size, workers, self.world_T_camera)
-            return captures.read_images(Path(path), size, workers)
+            return self._read_files(path, needs_poses=needs_poses, keep_aspect=False)
         keys = (self.settings[name] for name in npz.Layout._fields[1:])
         layout = npz.Layout(self.settings["images_key"] or "images", *keys)
-        return npz.read_images(path, layout, size, needs_poses=needs_poses)
+        return npz.read_images(path, layout, self.settings["image_size"], needs_poses=needs_poses)
+
+    def _read_files(self, path: str, *, needs_poses: bool, keep_aspect: bool) -> Table:
+        arguments = (Path(path), self.settings["image_size"], self.settings["workers"])
+        if needs_poses:
+            return captures.read_capture(*arguments, self.world_T_camera, keep_aspect=keep_aspect)
+        return captures.read_images(*arguments, keep_aspect=keep_aspect)
 
     def block_size(self, count: int) -> int:
         """Keep neighbouring frames together, since they are nearly alike."""

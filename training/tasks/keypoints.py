@@ -43,7 +43,9 @@ class Keypoints(Scene):
 
     def floor(self, samples: Samples, rows: Tensor) -> Tensor:
         """Minimise the reprojection error, starting from the true poses."""
-        return synthetic.maximum_likelihood(self.points, *samples.rows(rows))
+        return synthetic.maximum_likelihood(
+            self.points, samples.features[rows], samples.poses[rows]
+        )
 
     def picture(self, axes: Any, shown: Shown) -> None:
         """Show the visible keypoints inside the true and predicted bounding cubes."""

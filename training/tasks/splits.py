@@ -1,7 +1,7 @@
 """Splits the user's files into training, validation and test rows, without leaks between them."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import torch
 from ..data.captures import listed_rows
 from ..data.random_streams import SPLIT, generator
 from ..data.samples import Table, mean_and_deviation
-from ..data.seen_rows import Seen, hash_rows, warn_of_repeats, without_seen
+from ..data.seen_rows import Seen, hash_rows, only_seen, warn_of_repeats, without_seen
 from ..errors import UsageError, warn
 from .base import FileTask
 
@@ -110,6 +110,11 @@ class Files:
             # The training file has only moved, so the run's test file still applies.
             return _unseen_test_rows(self.read("test_path"), self._all_seen(table))
         return _unseen_test_rows(table, self._all_seen(table))
+
+    def training_rows_beside(self, test: Table) -> Table:
+        """Return the rows of the file of ``test`` that the checkpoint learned from."""
+        whole = replace(test, indices=torch.arange(test.features.shape[0]))
+        return only_seen(whole, self._all_seen(whole).training)
 
     def _held_out_test_rows(self, table: Table) -> Table:
         """Return the rows of the training file ``table`` that the run held out for testing."""
