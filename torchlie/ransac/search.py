@@ -85,8 +85,10 @@ def search(
         at_once = max(1, min(_MAX_SAMPLES_AT_ONCE // samples, _MAX_MATCHES_AT_ONCE // size))
         starts = {}
         for some in (unsure[k : k + at_once] for k in range(0, len(unsure), at_once)):
-            own = batch.select(some), *of_problems(some, features, table)
-            poses, scores = _best_of_round(estimator, *own, draws)
+            own_features, own_table = of_problems(some, features, table)
+            poses, scores = _best_of_round(
+                estimator, batch.select(some), own_features, own_table, draws
+            )
             for i, finalists, (best, *_) in zip(some, poses.unbind(), scores.tolist(), strict=True):
                 if best > _PROMISING * progress[i].unrefined_score:
                     starts[i] = finalists
