@@ -76,8 +76,8 @@ def pnp():
 
 
 def _consensus(estimate, first, second, *arguments):
-    """Of 24 matches, the last 6 are wrong."""
-    second = torch.cat([second[:18], second[18:].roll(1, 0)]).detach()
+    """Of 24 matches, the last 6 are wrong. If only swapped, they would make chance look likely."""
+    second = torch.cat([second[:18], 1.1 * second[18:].roll(1, 0)]).detach()
     generator = torch.Generator().manual_seed(0)
     found = estimate(first, second, *arguments, 0.001, max_samples=24, generator=generator)
     assert found.success
