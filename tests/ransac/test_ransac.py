@@ -12,7 +12,7 @@ from torch.autograd import gradcheck
 import torchlie
 from torchlie import SE3, SO3, Sim3, cameras, ransac
 from torchlie.backends.plan import Plan
-from torchlie.ransac import search
+from torchlie.ransac import pipeline, search
 
 from ..helpers import real_file
 
@@ -298,6 +298,13 @@ def test_problems_of_nearly_one_size_share_their_kernels_plans(monkeypatch):
         assert solver(points[:, :size], pixels[:, :size]).success
         counts.append(len(plans))
     assert counts[-1] <= 2 * counts[0]
+
+
+def test_the_padding_to_a_common_size_changes_no_result(monkeypatch):
+    solver, source, target, _ = scene("rigid", 4, 2050, 1200, noise=1.5)
+    padded = solver(source, target, generator=seeded(), max_samples=64)
+    monkeypatch.setattr(pipeline, "padded_length", lambda length: length)
+    torch.testing.assert_close(padded, solver(source, target, generator=seeded(), max_samples=64))
 
 
 def test_weights_guide_the_sampling():

@@ -87,10 +87,11 @@ class Batch(NamedTuple):
     # Matches that have a half in common cannot all be right, so they share one vote, (P, N).
     votes: Tensor
     half_ids: Tensor  # (P, 2, N): equal numbers below N for equal halves
+    given_size: int  # This is N without its padding, on which no result should depend.
 
     def select(self, problems: list[int]) -> "Batch":
         """Return the batch of these problems."""
-        return Batch(*of_problems(problems, *self))
+        return Batch._make([*of_problems(problems, *self[:-1]), self.given_size])
 
 
 POSE_AND_MATCH = ("estimator.group", "estimator.match_size", "estimator.shared_size")

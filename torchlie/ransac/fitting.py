@@ -38,7 +38,7 @@ def optimise_locally(estimator: Estimator, batch: Batch, starts: Tensor) -> Tens
         estimator=estimator,
     )
     # A limited number of the nearest matches is enough (Lebeda, Matas and Chum 2012).
-    limit = min(size, max(_MIN_LOCAL_MATCHES, size // _MATCHES_PER_LOCAL_MATCH))
+    limit = min(size, max(_MIN_LOCAL_MATCHES, batch.given_size // _MATCHES_PER_LOCAL_MATCH))
     nearest = keys.topk(limit, largest=False, sorted=False).indices
     matches, votes = (take(x, nearest).flatten(0, 1) for x in (batch.matches, batch.votes))
     scale = shared.new_full((count * each, 1), _LOCAL_SCALE)

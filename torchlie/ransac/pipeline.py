@@ -135,7 +135,7 @@ def estimate(
     for some in (slice(start, start + at_once) for start in range(0, max(count, 1), at_once)):
         matches, weights = inputs.matches[some], inputs.weights[some]
         votes = _votes(matches.detach(), weights.detach(), estimator)
-        batch = Batch(matches, shared[some], weights, *votes)
+        batch = Batch(matches, shared[some], weights, *votes, inputs.size)
         with torch.inference_mode():  # Tensor operations cost less in it than under no_grad.
             poses = search(estimator, batch, confidence, int(max_samples), seed)
             poses, inliers = fit_and_reselect(estimator, batch, poses)

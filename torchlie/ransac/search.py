@@ -69,7 +69,8 @@ def search(
     size, generator = batch.weights.shape[1], torch.Generator().manual_seed(seed)
     features = features_of(batch.matches, batch.shared, estimator=estimator)
     probabilities = _sampling_probabilities(batch, features)
-    table, default = _sampling_table(probabilities), estimator.default_pose(batch.matches)
+    table = _sampling_table(probabilities, batch.given_size)
+    default = estimator.default_pose(batch.matches)
     progress = [
         _Progress(default, math.inf if usable >= estimator.sample_size else 0)
         for usable in probabilities.count_nonzero(1).tolist()
@@ -137,10 +138,10 @@ def _sampling_probabilities(batch: Batch, features: Tensor) -> Tensor:
     return guided.lerp(uniform, _UNIFORM_SHARE).nan_to_num(0)
 
 
-def _sampling_table(probabilities: Tensor) -> Tensor:
+def _sampling_table(probabilities: Tensor, given_size: int) -> Tensor:
     """List the matches' indices (P, T), each about as often as its probability says."""
     count, size = probabilities.shape
-    entries = max(_TABLE_ENTRIES_PER_MATCH * size, 1024)
+    entries = max(_TABLE_ENTRIES_PER_MATCH * given_size, 1024)
     ends = (probabilities.cumsum(1) * entries).round().long()
     ends[:, -1] = entries
     repeats = ends.diff(prepend=ends.new_zeros(count, 1)).flatten()
