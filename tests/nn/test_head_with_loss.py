@@ -28,7 +28,7 @@ def exhaustive(*values):
         exhaustive(Sim3, "6d", nn.GeodesicLoss, "none"),
     ],
 )
-def test_it_is_the_loss_of_the_heads_poses(group, representation, kind, reduction):
+def test_it_is_the_loss_of_the_heads_poses(group, representation, kind, reduction, monkeypatch):
     settings = {"translation_scale": 3, "rotation_scale": 0.5, "group": group}
     head = nn.TwistToPose(**settings)
     if representation:
@@ -37,7 +37,7 @@ def test_it_is_the_loss_of_the_heads_poses(group, representation, kind, reductio
     layer = nn.HeadWithLoss(head, loss := kind(2, 0.7, reduction, group=group))
     inputs = [torch.randn(2, 3, group.dof, dtype=F64), group.random(3, dtype=F64)]
     expected = value_and_gradients(lambda x, target: loss(head(x), target), inputs)
-    head.register_forward_hook(lambda *_: pytest.fail("The poses were computed on their own."))
+    monkeypatch.setattr(type(head), "forward", lambda *_: pytest.fail("The poses were stored."))
     assert_all_close(value_and_gradients(layer, inputs), expected, eps=1e3)
     assert gradcheck(layer, [x.requires_grad_() for x in inputs], fast_mode=True)
 
@@ -70,13 +70,42 @@ def test_any_other_pair_is_called_in_turn():
         def forward(self, twist):
             return super().forward(2 * twist)
 
-    twist, target = torch.randn(4, 6), SE3.random(4)
+    twist, target, changed = torch.randn(4, 6), SE3.random(4), nn.PoseHead(6)
+    changed.to_pose = Doubled()
     for head, loss in [
+        (changed, nn.GeodesicLoss()),
         (Doubled(), nn.GeodesicLoss()),
         (nn.TwistToPose(), torch.nn.MSELoss()),
         (nn.TwistToPose(), nn.GeodesicLoss(group=Sim3)),
     ]:
         assert nn.HeadWithLoss(head, loss)(twist, target) == loss(head(twist), target)
+
+
+@pytest.mark.parametrize("name", ["head", "head.to_pose", "loss"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda m: m.register_forward_pre_hook(lambda _, x: (2 * x[0], *x[1:])),
+        lambda m: m.register_forward_hook(lambda _, x, y: 2 * y),
+        lambda m: m.register_full_backward_pre_hook(lambda _, grads: (2 * grads[0],)),
+        lambda m: m.register_full_backward_hook(lambda _, grads, __: (2 * grads[0], *grads[1:])),
+        lambda m: setattr(m, "forward", lambda *x: 2 * type(m).forward(m, *x)),
+    ],
+)
+def test_hooks_and_a_replaced_forward_take_effect(name, change):
+    layer, target = nn.HeadWithLoss(nn.PoseHead(4), nn.GeodesicLoss()), SE3.random(3)
+    change(layer.get_submodule(name))
+    inputs = [100 * torch.randn(3, 4)]
+    expected = value_and_gradients(lambda x: layer.loss(layer.head(x), target), inputs)
+    assert_all_close(value_and_gradients(lambda x: layer(x, target), inputs), expected)
+
+
+def test_a_learned_scale_that_starts_at_one_has_a_gradient_in_both_forms():
+    layer = nn.HeadWithLoss(head := nn.TwistToPose(), nn.GeodesicLoss())
+    head.translation_scale = torch.nn.Parameter(torch.tensor(1.0))
+    twist, target = torch.tensor([3.0, 4, 0, 0, 0, 0]), SE3.identity()
+    for loss in (layer(twist, target), layer.loss(head(twist), target)):
+        assert torch.autograd.grad(loss, head.translation_scale)[0].item() == pytest.approx(5)
 
 
 def test_narrow_twists_give_the_dtypes_of_the_two_layers():

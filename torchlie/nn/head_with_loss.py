@@ -30,12 +30,23 @@ def head_with_loss(
     return weighted_pose_loss(pose, target, *weights, group=group, kind=kind, parts=parts)
 
 
+def _is_plain(module: Any, kinds: tuple[type, ...], group: Any) -> bool:
+    """Tell whether calling a module runs only the `forward` of one of `kinds`, for this group."""
+    return (
+        type(module) in kinds
+        and module.group is group
+        and "forward" not in module.__dict__
+        and not (module._forward_hooks or module._forward_pre_hooks)
+        and not (module._backward_hooks or module._backward_pre_hooks)
+    )
+
+
 class HeadWithLoss(nn.Module):
     """The loss of a head's poses, `loss(head(features), target)`, computed faster.
 
     A `TwistToPose` or `PoseHead` with a `GeodesicLoss` or `ChordalLoss` of the same group runs as
-    one kernel after the linear layer. That kernel also gives the gradient, and hooks on the two
-    modules are not called. Any other pair, subclasses included, is called one after the other.
+    one kernel after the linear layer. That kernel also gives the gradient. Any other pair,
+    including subclasses and modules that have hooks, is called one after the other.
 
     Args:
         head: The layer that makes poses. It stays available as `head`, for predictions.
@@ -72,24 +83,26 @@ class HeadWithLoss(nn.Module):
         """
         head: Any = self.head
         loss: Any = self.loss
-        is_known = type(head) in (TwistToPose, PoseHead) and type(loss) in (
-            GeodesicLoss,
-            ChordalLoss,
-        )
-        if not (is_known and head.group is loss.group):
+        group: Any = getattr(head, "group", None)
+        has_linear = _is_plain(head, (PoseHead,), group)
+        to_pose = head.to_pose if has_linear else head
+        if not (
+            _is_plain(to_pose, (TwistToPose,), group)
+            and _is_plain(loss, (GeodesicLoss, ChordalLoss), group)
+        ):
             return loss(head(features), target)
-        if type(head) is PoseHead:
-            linear, to_pose, representation = head.linear, head.to_pose, head.representation
+        if has_linear:
+            linear, representation = head.linear, head.representation
             outputs, size = exact_linear("PoseHead", linear, features), linear.out_features
         else:
-            outputs, size, to_pose, representation = features, head.group.dof, head, "twist"
+            outputs, size, representation = features, group.dof, "twist"
         result = head_with_loss.reduced(
             widened(outputs),
             target,
             *to_pose._scales,
             *loss._weights,
             size=size,
-            group=head.group,
+            group=group,
             representation=representation,
             kind=loss._kind,
             parts=loss._parts,

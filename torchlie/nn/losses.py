@@ -19,7 +19,7 @@ from .._utils.checks import (
 )
 from ..fusion import fuse
 from ..groups import SE3, SO2, SO3, LieGroup
-from .module import GroupModule, checked_factor, tangent_sizes, undo_autocast
+from .module import GroupModule, are_ones, checked_factor, tangent_sizes, undo_autocast
 from .precision import KeepsPrecision
 
 Reduction = Literal["mean", "sum", "none"]
@@ -139,7 +139,7 @@ class _WeightedLoss(PoseLoss):
         weights, poses = self._weights, (widened(prediction), target)
         settings: dict[str, Any] = {"group": self.group, "kind": self._kind}
         settings["reduction"] = self.reduction
-        if isinstance(weights[0], float) and isinstance(weights[1], float) and weights == (1, 1):
+        if are_ones(*weights):
             loss = pose_loss.reduced(*poses, **settings)
         else:
             loss = weighted_pose_loss.reduced(*poses, *weights, parts=self._parts, **settings)

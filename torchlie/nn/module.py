@@ -80,6 +80,11 @@ def checked_factor(name: str, value: float) -> float:
     return float(value)
 
 
+def are_ones(first: Any, second: Any) -> bool:
+    """Tell whether two factors can be left out. One that a user has made a tensor never can."""
+    return isinstance(first, float) and isinstance(second, float) and first == second == 1
+
+
 def _is_autocasting(tensor: Tensor) -> bool:
     return not tensor.is_meta and torch.is_autocast_enabled(tensor.device.type)
 

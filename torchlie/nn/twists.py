@@ -6,7 +6,7 @@ from torch import Tensor
 from ..fusion import fuse
 from ..groups import SE3, LieGroup
 from ..groups.base import Side, checked_side
-from .module import GroupModule, checked_factor, tangent_sizes, undo_autocast
+from .module import GroupModule, are_ones, checked_factor, tangent_sizes, undo_autocast
 
 
 def scaled(
@@ -88,7 +88,7 @@ class TwistToPose(_ScaledTwist):
         Returns:
             Poses, `(..., n, n)`.
         """
-        if self._scales == (1, 1):
+        if are_ones(*self._scales):
             return self.group.exp(undo_autocast(twist))
         return twist_to_pose(undo_autocast(twist), *self._scales, group=self.group)
 
