@@ -147,7 +147,7 @@ def _pose_table(kind: str, accuracy: Callable, ways: Sequence[str]) -> Table:
             title = f"{scene}, {size} {kind} poses"
             yield Row(title, "PoseLib", notes=notes["PoseLib"])
             for ours, way in entrants.items():
-                headline = f"RANSAC for {kind} poses, batched" * (way == "batched")
+                headline = f"RANSAC for {kind} poses, batched on two threads" * (way == "batched")
                 yield race.row(
                     title, way, "PoseLib", ours=ours, per=size, headline=headline, notes=notes[ours]
                 )
@@ -172,7 +172,8 @@ def _scan_accuracy(runs: Sequence[Found], truth: np.ndarray) -> dict[str, str]:
 
 def _scan_rows(bench: Bench) -> Iterator[Row]:
     data, one_thread = _rows(dict(np.load(_SCANS)), None), f"{OURS}, one thread"
-    race = bench.race(_estimation, [OURS, one_thread, "pycolmap"], data, rounds=3, must_agree=False)
+    # The time of a single problem depends on its seed, so three rounds would be too few.
+    race = bench.race(_estimation, [OURS, one_thread, "pycolmap"], data, rounds=7, must_agree=False)
     runs = race.results["pycolmap"], bench.worker(OURS)(_our_scan_runs, data)
     theirs, ours = (_scan_accuracy(each, data["target_T_source"]) for each in runs)
     yield Row("two scans", "pycolmap", notes=theirs)

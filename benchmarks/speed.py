@@ -52,6 +52,19 @@ def _report(output: Path, tables: list[Table]) -> str:
     return "".join(f"## {name}\n\n{text}\n\n" for name, text in texts.items())
 
 
+def _store(
+    table: Table, result: page.Result, tables: list[Table], output: Path, is_published: bool
+) -> None:
+    """The figures are saved first, so that ``--saved`` can publish them if the rest fails."""
+    page.save(output, table.name, result)
+    (output / "speed.md").write_text(_report(output, tables), encoding="utf-8")
+    if is_published:
+        page.publish(table.name, result, tables)
+    if table.name == "se3":
+        for folder in [output] + [page.ROOT / "docs/images"] * is_published:
+            plot(result.rows).savefig(folder / "speed.png")
+
+
 def _arguments(names: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
@@ -77,28 +90,24 @@ def main() -> None:
     if arguments.quick:  # On a busy machine, threads that spin make every step crawl.
         os.environ["OMP_WAIT_POLICY"] = "PASSIVE"
     chosen = [*dict.fromkeys(table for name in arguments.tables for table in choices[name])]
-    bench, failed = Bench(arguments.batches, arguments.quick), []
+    bench, failed, skipped = Bench(arguments.batches, arguments.quick), [], []
     for table in chosen:
         print(table.name, flush=True)
         try:
             saved = page.load(output, [table]) if arguments.saved else {}
             result = saved.get(table) if arguments.saved else _measure(table, bench)
-        except Exception:  # One broken peer must not cost the other tables.
+            if result is None:
+                skipped.append(table.name)
+            else:
+                _store(table, result, tables, output, arguments.publish)
+        except Exception:  # One broken peer or page must not cost the other tables.
             traceback.print_exc()
             failed.append(table.name)
-            bench.close()
-            continue
-        if result is None:
-            continue
-        page.save(output, table.name, result)
-        (output / "speed.md").write_text(_report(output, tables), encoding="utf-8")
-        if arguments.publish:
-            page.publish(table.name, result, tables)
-        if table.name == "se3":
-            for folder in [output] + [page.ROOT / "docs/images"] * arguments.publish:
-                plot(result.rows).savefig(folder / "speed.png")
-    bench.close()
+        # With new processes, no table inherits the heap and threads that an earlier one left.
+        bench.close()
     print(f"\n{_report(output, chosen)}The results are in {output}.")
+    if skipped:
+        print(f"These tables were left as they are: {', '.join(skipped)}")
     if failed:
         sys.exit(f"These tables failed: {', '.join(failed)}")
 

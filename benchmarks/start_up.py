@@ -28,6 +28,22 @@ def _exp() -> Pass:
     return lambda: torch.autograd.grad(import_module("torchlie").SE3.exp(xi).sum(), xi)
 
 
+def _head_and_loss() -> Callable[[], Any]:
+    from torchlie.nn import GeodesicLoss, PoseHead
+
+    head, features, target = PoseHead(16, "9d"), uniform(32, 16), poses(32)
+    return lambda: GeodesicLoss()(head(features), target).backward()
+
+
+def _relative_pose() -> Callable[[], Any]:
+    from torchlie.ransac import relative_pose
+
+    a, motion = uniform(500, 3) + torch.tensor([0, 0, 4.0]), poses(reach=0.3)
+    b, K = a @ motion[:3, :3].T + motion[:3, 3], torch.diag(torch.tensor([600.0, 600, 1]))
+    pixels = [600 * x[:, :2] / x[:, 2:] + 0.5 * uniform(500, 2) for x in (a, b)]
+    return partial(relative_pose, *pixels, K, K, 1.0)
+
+
 def _pose_graph() -> Callable[[], Any]:
     """Each pose is tied to the next and the tenth next. Making the graph compiles no kernel."""
     from torchlie.optim import PoseGraph, optimize_pose_graph
@@ -59,10 +75,12 @@ def _humanoid() -> Pass:
 
 _FIRST_CALLS = {
     "`import torchlie` and `SE3.exp`, with its backward pass": _exp,
+    "a 9D `PoseHead` and `GeodesicLoss`, with their backward pass": _head_and_loss,
     "`solve_pnp`, with its backward pass": partial(pnp, OURS, 32),
     "a pose graph of 200 poses": _pose_graph,
     "a humanoid of 50 joints, with its backward pass": _humanoid,
     "`ransac.absolute_pose`": partial(synthetic_absolute_pose, 1, 500),
+    "`ransac.relative_pose`": _relative_pose,
 }
 
 
