@@ -20,6 +20,7 @@ from torchlie_training.data.cameras import Camera
 from torchlie_training.data.intrinsics import Fallback, cameras_of
 from torchlie_training.errors import UsageError
 from torchlie_training.models.muon import orthogonalised
+from torchlie_training.report.metrics import as_table
 from torchlie_training.runs.data_module import PoseData
 from torchlie_training.tasks.scene_coordinates import SceneCoordinates
 
@@ -101,8 +102,59 @@ def test_intrinsics_come_from_the_flag_the_file_or_the_training_camera(tmp_path,
     found = cameras_of(tmp_path / "loose", table, None, "pinhole", trained, are_needed=False)
     assert [camera.K[0, 0].nan_to_num(-1).item() for camera in found] == [40, 40, -1]
     several, unknown = capsys.readouterr().err.splitlines()
-    assert "had several cameras" in several
+    assert "several training cameras" in several
     assert "2.png: they are not localised" in unknown
+
+
+def test_a_file_with_no_size_describes_the_images_that_it_names(tmp_path, capsys):
+    room.write_room(tmp_path, room.walk(2))
+    frames = json.loads((file := tmp_path / "transforms.json").read_text())["frames"]
+    for frame in frames:
+        del frame["w"], frame["h"]
+    file.write_text(json.dumps({"frames": frames}))
+    Image.new("RGB", (64, 48)).save(tmp_path / "small.png")
+    for image in (tmp_path / "images").iterdir():  # Links to one file keep a camera each.
+        image.unlink()
+        image.symlink_to(tmp_path / "small.png")
+    read(tmp_path, 64)
+    assert "(64, 48) is in images/0.png of 64 x 48 pixels" in capsys.readouterr().err
+
+    (tmp_path / "images").rename(tmp_path / "images_2")
+    np.testing.assert_allclose(read(tmp_path, 64).camera(0).K[:2], [[55, 0, 32], [0, 55, 24]])
+    assert "principal point" not in capsys.readouterr().err
+    read(tmp_path, 64, intrinsics=[0.8, 1.1, 0.5, 0.5])
+    assert "data.intrinsics: the principal point of 2 images" in capsys.readouterr().err
+
+
+def test_a_models_own_folder_gives_its_images_and_cameras(tmp_path):
+    room.write_room(tmp_path, room.walk(2))
+    (model := tmp_path / "sparse/0").mkdir(parents=True)
+    (model / "cameras.txt").write_text("1 PINHOLE 128 96 80 90 60 40\n")
+    (model / "images.txt").write_text("1 1 0 0 0 0 0 0 1 1.png\n\n")
+    table = read(model, needs_poses=False)
+    assert (table.names, table.camera(0).K[0].tolist()) == (["1.png"], [80, 0, 60])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_aspect_allows_for_rounding_in_either_orientation(order):
+    camera = Camera(torch.eye(3), None, "pinhole", (1079, 1920)[::order])
+    assert camera.has_aspect_of((134, 240)[::order])
+    assert not camera.has_aspect_of((131, 240)[::order])
+    assert not camera.has_aspect_of((240, 135)[::order])
+
+
+def test_a_cast_keeps_map_coordinates():
+    model = load_model(ROOT / "tests/stored/version4_scene.ckpt")
+    model.centre.fill_(5e6 + 0.1)
+    assert model.float().centre.tolist() == [5e6 + 0.1] * 3
+    with pytest.raises(TypeError, match="K must be a tensor, got ndarray"):
+        model.localize(torch.rand(3, 48, 64), np.eye(3))
+
+
+def test_the_table_keeps_large_errors_apart():
+    summary = {"samples": 1, "translation_median": 1234.5, "baseline_translation_median": 2345.5}
+    table = as_table(summary | {"baseline_rotation_median_deg": 1.0}, "data's unit")
+    assert "unit) 1234.50000 2345.50000" in table
 
 
 @pytest.mark.parametrize("shape", [(20, 60), (60, 20)])
@@ -221,11 +273,13 @@ def small_room(train, monkeypatch):
 def test_a_stopped_run_resumes_to_the_same_result_and_can_be_fine_tuned(small_room, train, refusal):
     flags = [*small_room, "--data.intrinsics=[100,100,64,48]"]
     train("fit", *flags, *stop_after(7, "max_time"))
+    assert "not the intrinsics" in refusal("fit", LAST, "--data.intrinsics=[90,90,64,48]")
     train("fit", LAST)
     train("fit", *flags)
     assert_same_run("runs/fit_0", "runs/fit_1")
     train("test", BEST)
-    assert metrics("runs/test_0") == metrics("runs/fit_0")
+    train("test", BEST, "--data.path=./room")
+    assert metrics("runs/test_0") == metrics("runs/test_1") == metrics("runs/fit_0")
     assert "task is scene_coordinates" in refusal("test", BEST, "--data.task=images")
 
     # The flag was for the run's own images, so another capture keeps its file's intrinsics.
@@ -261,11 +315,12 @@ def test_two_processes_train_and_score_each_image_once(small_room):
 
 
 @pytest.mark.exhaustive
-def test_a_version_4_checkpoint_still_opens(train):
+def test_a_version_4_checkpoint_still_opens(train, capsys):
     """It was trained on fifty views of the room. Never remake it."""
     room.write_room("new", truth := room.walk(4, seed=1))
     checkpoint = f"--ckpt_path={ROOT / 'tests/stored/version4_scene.ckpt'}"
     train("predict", checkpoint, "--data.path=new/images", "--output=new.npz")
     degrees, metres = angles_and_distances(np.load("new.npz")["poses"], truth)
     assert np.load("new.npz")["success"].all()
+    assert "the training camera is assumed" in capsys.readouterr().err
     assert (np.median(degrees) < 4, np.median(metres) < 0.2) == (True, True)

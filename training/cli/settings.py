@@ -120,10 +120,19 @@ def inherited(command: str, checkpoint: dict[str, Any], path: str, given: Any) -
     defaults = {f"{s}.{name}": v for s, values in sections.items() for name, v in values.items()}
     if command == "fit":
         defaults["init_from"] = config["init_from"]
-    if given.data.intrinsics or (command != "fit" and (given.data.path or given.data.test_path)):
-        # The run's intrinsics are in the pixels of its own images, and others may have their own.
+    # The run's intrinsics are in the pixels of its own images, and others may have their own.
+    if given.data.intrinsics or (command != "fit" and _names_other_data(given, config["data"])):
+        if not given.data.intrinsics and (own := config["data"]["intrinsics"]):
+            warn(f"the run had data.intrinsics {own}: give that again if it fits these images too")
         del defaults["data.intrinsics"], defaults["data.camera_model"]
     return defaults | {"seed_everything": config["seed_everything"]}
+
+
+def _names_other_data(given: Any, stored: dict[str, Any]) -> bool:
+    """Tell whether the settings ``given`` name data that the ``stored`` data settings do not."""
+    own = {os.path.realpath(stored[name]) for name in PATHS if stored.get(name)}
+    paths = filter(None, (given.data.path, given.data.test_path))
+    return any(os.path.realpath(os.path.expanduser(path)) not in own for path in paths)
 
 
 def architecture_of(checkpoint: dict[str, Any]) -> dict[str, Any]:

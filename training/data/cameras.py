@@ -36,7 +36,7 @@ class Camera(NamedTuple):
         length = next(length for length in LENS_LENGTHS if length >= used)
         distortion = torch.zeros(length, dtype=torch.float64)
         distortion[:used] = coefficients[:used]
-        return cls(K.double().cpu(), distortion if used else None, model, size)
+        return cls(K.to("cpu", torch.float64, copy=True), distortion if used else None, model, size)
 
     @property
     def focal_lengths(self) -> Tensor:
@@ -45,15 +45,17 @@ class Camera(NamedTuple):
 
     def has_aspect_of(self, size: tuple[int, int]) -> bool:
         """Tell whether an image of this size could be a resized copy of this camera's."""
-        (width, height), (larger_width, larger_height) = sorted([self.size, size])
-        return abs(larger_height * width / larger_width - height) < _ASPECT_TOLERANCE
+        smaller, larger = sorted([self.size, size], key=max)
+        scale = max(smaller) / max(larger)
+        sides = zip(smaller, larger, strict=True)
+        return all(abs(scale * large - small) < _ASPECT_TOLERANCE for small, large in sides)
 
     def is_close_to(self, other: "Camera") -> bool:
         """Tell whether both cameras give the same rays to a tenth of a degree or so."""
         if (self.size, self.model) != (other.size, other.model):
             return False
         pixels = torch.tensor(self.size) * torch.tensor([[0.2, 0.2], [0.5, 0.5], [0.8, 0.8]])
-        return bool((self.rays(pixels) - other.rays(pixels)).abs().max() < 0.002)
+        return self.rays(pixels).allclose(other.rays(pixels), rtol=0, atol=0.002, equal_nan=True)
 
     def resized(self, size: tuple[int, int]) -> "Camera":
         """Return the camera of a copy of the image that has this size."""

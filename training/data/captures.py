@@ -86,16 +86,16 @@ def read_images(path: Path, size: int, workers: int | None, *, keep_aspect: bool
 
     A capture's masks and smaller copies are left out.
     """
+    folder, names = path, []
     if path.is_dir():
         kept = (list(_images_under(path / name)) for name in _IMAGE_FOLDERS)
         files = next((files for files in kept if files), [])
         if files:
             files += [file for file in path.iterdir() if _is_image(file.name)]
-        folder = path
         names = [file.relative_to(path).as_posix() for file in files or _images_under(path)]
     elif _is_image(path.name):
         folder, names = path.parent, [path.name]
-    else:
+    if not names and pose_file_if_any(path):  # This may also be a folder, such as sparse/0.
         return read_capture(path, size, workers, lambda poses: poses, keep_aspect=keep_aspect)
     if not names:
         raise UsageError(f"{path} holds no JPEG or PNG images")
@@ -204,6 +204,11 @@ def find_images(names: list[str], file: Path) -> tuple[dict[int, str], Path | No
             is_other = folder.name in _IMAGE_FOLDERS[1:] or dropped not in ("", f"{folder.name}/")
             return found, folder if is_other else None
     return {}, None
+
+
+def reduction_of(folder: Path | None) -> int:
+    """Return how many times smaller the copies in a folder such as images_2 are, or else 1."""
+    return int(folder.name[-1]) if folder and folder.name in _IMAGE_FOLDERS[1:] else 1
 
 
 def _folders_above(file: Path) -> list[Path]:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad
 
 from torchlie import SE3, cameras, fuse, ransac
+from torchlie.nn.precision import KeepsPrecision
 
 from ..data.cameras import LENS_LENGTHS, Camera, cell_centres
 from ..data.crops import CELL, Crops, zoom_to
@@ -88,13 +89,14 @@ def _deviation(logarithm: Tensor) -> Tensor:
     return _MIN_DEVIATION + _INITIAL_DEVIATION * logarithm.clamp(max=10).exp()
 
 
-class SceneNetwork(PoseNetwork):
+class SceneNetwork(PoseNetwork, KeepsPrecision):
     """A network that localises photographs of the place that it was trained on.
 
     Its points are relative to ``centre`` and in units of ``length``, so a capture may have any unit
     and lie far from the origin.
     """
 
+    _precise = ("centre",)
     centre: Tensor
     # The typical training camera stands in for an image that comes with none.
     camera_K: Tensor
@@ -237,6 +239,11 @@ class SceneNetwork(PoseNetwork):
                     "aspect: call localize(images, K) with their intrinsic matrix"
                 )
             return [self.camera] * batch.numel()
+        if not isinstance(K, Tensor):
+            raise TypeError(f"localize: K must be a tensor, got {type(K).__name__}")
+        K = K.detach().to("cpu", torch.float64)
+        if isinstance(distortion, Tensor):
+            distortion = distortion.detach().to(K)
         # This call checks the shapes and the model's name, with its own messages.
         shape = cameras.project(K.new_ones(*batch, 3), K, distortion, model).shape[:-1]
         if shape != batch:
@@ -244,9 +251,9 @@ class SceneNetwork(PoseNetwork):
                 f"localize: there are {tuple(shape)} cameras and {tuple(batch)} images"
             )
         lenses = K.new_zeros(0) if distortion is None else distortion
-        lenses = lenses.squeeze(-1) if lenses.dim() > 1 else lenses
-        matrices = K.detach().expand(*batch, 3, 3).reshape(-1, 3, 3)
-        lenses = lenses.detach().expand(*batch, -1).reshape(len(matrices), lenses.shape[-1]).cpu()
+        lenses = lenses.squeeze(-1) if lenses.dim() > 1 else lenses  # OpenCV may give a column.
+        matrices = K.expand(*batch, 3, 3).reshape(-1, 3, 3)
+        lenses = lenses.expand(*batch, -1).reshape(len(matrices), lenses.shape[-1])
         return [Camera.of(*each, model, size) for each in zip(matrices, lenses, strict=True)]
 
     @torch.no_grad()

@@ -104,12 +104,12 @@ def as_table(summary: dict[str, float], unit: str) -> str:
     ]
     others = [name for name in ("floor", "baseline") if f"{name}_{MEDIANS[0]}" in summary]
     heading = f"{summary['samples']} test poses"
-    lines = [f"{heading:<32}" + "".join(f"{name:>10}" for name in ("model", *others))]
+    lines = [f"{heading:<32}" + "".join(f" {name:>10}" for name in ("model", *others))]
     for label, name, spec in rows:
         keys = (name, *(f"{other}_{name}" for other in others))
         values = [summary[key] for key in keys if key in summary]
         if values:
-            lines.append(f"{label:<32}" + "".join(f"{value:>10{spec}}" for value in values))
+            lines.append(f"{label:<32}" + "".join(f" {value:>10{spec}}" for value in values))
     if "baseline" in others:
         lines.append("The baseline is the pose of the most similar training image.")
     return "\n".join(lines)

@@ -73,6 +73,13 @@ class SceneCoordinates(Images):
         is_new, self._network = self._network is None, network
         if training.size < 2:
             raise UsageError(f"{training.path}: scene coordinates need several training images")
+        before = network.camera
+        network.keep_camera([training.camera(row) for row in range(training.size)])
+        if resumes and not network.camera.is_close_to(before):
+            raise UsageError(
+                f"{training.path}: these are not the intrinsics that the checkpoint was trained "
+                "with: to fine-tune with them, give the checkpoint as --init_from"
+            )
         announce(f"Finding the depth of {training.size} training images by stereo")
         sweep = PlaneSweep(training)
         distance = sweep.typical_distance()
@@ -86,10 +93,10 @@ class SceneCoordinates(Images):
             )
         if resumes:
             return
-        network.keep_camera([training.camera(row) for row in range(training.size)])
         centre, spread = self._extent(training)
-        is_near = (centre - network.centre).norm().hypot(spread) < OUT_OF_RANGE * network.length
-        if is_new or not is_near or OUT_OF_RANGE * spread < network.length:
+        # A fine-tuned network keeps its frame, unless this scene is far outside it or tiny in it.
+        is_far = (centre - network.centre).norm().hypot(spread) >= OUT_OF_RANGE * network.length
+        if is_new or is_far or OUT_OF_RANGE * spread < network.length:
             network.centre.copy_(centre)
             network.length.copy_(spread)
 
