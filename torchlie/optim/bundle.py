@@ -260,7 +260,7 @@ class _Bundle:
         if {"poses", "points"} <= self.refine:
             gauge = Gauge(len(values.poses), len(values.points), torch.stack([image, point], 1))
         if "poses" in self.refine:
-            poses = Variable(values.poses, SE3, gauge and gauge.anchors)
+            poses = Variable(values.poses, SE3, None if gauge is None else gauge.anchors)
         is_seen = torch.zeros_like(values.moved_points).index_fill_(0, point, True)[:, None]
         if "points" in self.refine or poses is None:  # A term needs a variable, even if frozen.
             frozen = None if "points" in self.refine else slice(None)

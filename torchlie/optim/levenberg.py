@@ -101,9 +101,7 @@ class _Minimiser:
         """Try one step, keep it where it lowers the cost, and return which have finished, (P,)."""
         current, damping = self.linearisation, self.damping
         diagonal = current.diagonal()
-        solver = self.reusable_solver or current.factorise(diagonal, damping.value)
-        gauss_newton_step = _descent_step(solver, current)
-        decrease = -(gauss_newton_step * current.gradient).sum(1) / 2
+        solver, gauss_newton_step, decrease = self._gauss_newton_step(diagonal)
         step, decrease = self._accelerated(gauss_newton_step, decrease)
         trial = self._trial(self.values, step)
         if self.is_large and self.reusable_solver is None:
@@ -120,7 +118,7 @@ class _Minimiser:
         )
         self._update_damping(Damping(verdict.damping, verdict.growth), verdict.accepted)
         if self.is_large and self.may_reuse:
-            # An old factorisation that fails once, as it does along a gauge, would fail again.
+            # Where an old factorisation has failed once, the next would too.
             self.may_reuse = self.reusable_solver is None or bool(verdict.accepted)
             is_unchanged = bool(verdict.accepted & (self.damping.value == damping.value))
             self._keep_factorisation(solver, float(decrease), is_unchanged)
@@ -158,6 +156,18 @@ class _Minimiser:
         return Outcome(
             self.values, self.linearisation, self.converged, iterations, self.damping.value
         )
+
+    def _gauss_newton_step(self, diagonal: Tensor) -> tuple[Solver, Tensor, Tensor]:
+        """Return a factorisation, its step, and the decrease in cost that the gradient predicts."""
+        current = self.linearisation
+        solver = self.reusable_solver or current.factorise(diagonal, self.damping.value)
+        step = _descent_step(solver, current)
+        decrease = -(step * current.gradient).sum(1) / 2
+        if self.reusable_solver is not None and not decrease < self.last_decrease:
+            # A gauge turns as the values move, and an old factorisation runs off along it.
+            self.reusable_solver, self.may_reuse = None, False
+            return self._gauss_newton_step(diagonal)
+        return solver, step, decrease
 
     def _trial(self, values: list[Tensor], step: Tensor) -> _Trial:
         moved = self.problem.retract(values, step)
@@ -229,5 +239,6 @@ def _squared_resolution(problem: Problem, values: Sequence[Tensor], size_of_zero
     structure = problem.structure
     squares = values[0].new_empty(len(values[0]), structure.n + 1)
     for group, value, columns in zip(problem.groups, values, structure.columns, strict=True):
-        squares[:, columns] = squared_resolution(group, value, size_of_zeros)
+        own = squared_resolution(group, value, size_of_zeros).flatten(1)
+        squares.scatter_(1, columns.view(1, -1).expand(own.shape), own)
     return squares[:, :-1]

@@ -20,6 +20,7 @@ from .runs import ranges, run_starts
 from .tiles import Stacks, fastest_tiling
 
 _MAX_FUSED_PRODUCT = 400  # Below so many multiplications, torch multiplies in a slow plain loop.
+_MAX_FUSED_WIDTH = 12  # Up to this width, a kernel multiplies stacks faster than BLAS does.
 _ENTRIES_AT_ONCE = {"cpu": 2**17}  # The stacks that are gathered at once stay in the cache.
 _ENTRIES_AT_ONCE_ELSEWHERE = 2**26
 
@@ -39,6 +40,11 @@ def _small_inverse_cholesky(matrix: Tensor, diagonal: Tensor, *, n: int) -> Tens
 @fuse(("n", "n"), ("n", "width"))
 def _small_product(a: Tensor, b: Tensor, *, n: int, width: int) -> Tensor:
     return a @ b
+
+
+@fuse(("n", "width"), ("n", "width"))
+def _small_transposed_product(a: Tensor, b: Tensor, *, n: int, width: int) -> Tensor:
+    return a.T @ b
 
 
 class Schur:
@@ -66,7 +72,7 @@ class Schur:
         tiling = fastest_tiling(point[is_in_W], node[is_in_W], self.dof, kept_dofs)
         stacks = Stacks.of(tiling.tiles)
         self._tiling, self._stacks, self._offsets = tiling, stacks, run_starts(kept_dofs)
-        self._keys = tiling.points * tiling.count + tiling.tiles
+        self._keys = tiling.points * tiling.size + tiling.tiles
         self._start_of_A = self.eliminated * self.dof
         self._start_of_W = self._start_of_A + self.kept**2
         zeros = len(stacks.keys) * stacks.height  # This is the slot after the stacks.
@@ -78,14 +84,14 @@ class Schur:
         self._rows = tensor((self.dof * points + np.arange(self.dof)[:, None]).T.ravel())
         self._tiles = tensor(stacks.keys)
         first, second = tiling.pairs()
-        paired = Stacks.of(tiling.tiles[first] * tiling.count + tiling.tiles[second])
+        paired = Stacks.of(tiling.tiles[first] * tiling.size + tiling.tiles[second])
         self._pair_tiles, self._pair_height = tensor(paired.keys), paired.height
         self._pair_slots = [tensor(paired.filled(stacks.slots[x], zeros)) for x in (first, second)]
 
         columns = ranges(tiling.positions, kept_dofs)
         tile, within = np.divmod(columns, tiling.width)
         places = (tile * tiling.width**2 + within)[None]
-        places = places + (tiling.width * (tile * tiling.count * tiling.width + within))[:, None]
+        places = places + (tiling.width * (tile * tiling.size * tiling.width + within))[:, None]
         self._columns, self._product_places = tensor(columns), tensor(places.ravel())
 
     def places(
@@ -101,7 +107,7 @@ class Schur:
 
         in_W = ~(in_C | in_A)
         tile, within = (x[nodes[in_W]] for x in np.divmod(tiling.positions, tiling.width))
-        slots = self._stacks.slots[self._keys.searchsorted(columns[in_W] * tiling.count + tile)]
+        slots = self._stacks.slots[self._keys.searchsorted(columns[in_W] * tiling.size + tile)]
         starts[in_W] = self._start_of_W + slots * dof * tiling.width + within
         column_step[in_W] = tiling.width
         return (starts + i * row_step) + j * column_step
@@ -132,16 +138,18 @@ class Schur:
 
     def _gram_matrix(self, Y: Tensor) -> Tensor:
         """Return YᵀY (P, kept, kept) from Y's blocks (P, slots, dof, width)."""
-        tiles, width, height = self._tiling.count, self._tiling.width, self._pair_height
+        tiles, width, height = self._tiling.size, self._tiling.width, self._pair_height
         # This holds the tiles below the diagonal, and half of those on it.
-        half, stacked = Y.new_zeros(len(Y), tiles**2, width, width), self._stacked(Y)
-        half.index_add_(1, self._tiles * (tiles + 1), stacked.mT @ stacked, alpha=0.5)
+        half, own = Y.new_zeros(len(Y), tiles**2, width, width), Y[:, :-1]
+        squares = _stack_products(own, own, self._stacks.height)
+        half.index_add_(1, self._tiles * (tiles + 1), squares, alpha=0.5)
         limit = _ENTRIES_AT_ONCE.get(Y.device.type, _ENTRIES_AT_ONCE_ELSEWHERE)
         step = max(1, limit // (max(1, len(Y)) * height * self.dof * width))
         for start in range(0, len(self._pair_tiles), step):
             some = (slots[start * height : (start + step) * height] for slots in self._pair_slots)
-            a, b = (_restacked(Y.index_select(1, slots), height) for slots in some)
-            half.index_add_(1, self._pair_tiles[start : start + step], a.mT @ b)
+            a, b = (Y.index_select(1, slots) for slots in some)
+            products = _stack_products(a, b, height)
+            half.index_add_(1, self._pair_tiles[start : start + step], products)
         half = half.flatten(1).gather(1, self._product_places.expand(len(Y), -1))
         half = half.view(len(Y), self.kept, self.kept)
         return half + half.mT
@@ -152,14 +160,14 @@ class Schur:
     def _transpose_times(self, Y: Tensor, y: Tensor) -> Tensor:
         """Return Yᵀy (P, kept, k) for y (P, points, dof, k)."""
         y = self._stacked(_with_zeros(y).index_select(1, self._points))
-        by_tile = y.new_zeros(len(y), self._tiling.count, y.shape[-1], self._tiling.width)
+        by_tile = y.new_zeros(len(y), self._tiling.size, y.shape[-1], self._tiling.width)
         # Rows times a matrix are several times as fast as a matrix times columns.
         by_tile.index_add_(1, self._tiles, y.mT @ self._stacked(Y))
         return by_tile.mT.flatten(1, 2).index_select(1, self._columns)
 
     def _times(self, Y: Tensor, x: Tensor) -> Tensor:
         """Return Yx (P, points, dof, k) for x (P, kept, k)."""
-        (problems, _, k), tiles, width = x.shape, self._tiling.count, self._tiling.width
+        (problems, _, k), tiles, width = x.shape, self._tiling.size, self._tiling.width
         x = x.new_zeros(problems, tiles * width, k).index_copy_(1, self._columns, x)
         x = x.unflatten(1, (tiles, width)).index_select(1, self._tiles)
         products = (x.mT @ self._stacked(Y).mT).transpose(1, 2).flatten(2)
@@ -171,6 +179,15 @@ class Schur:
 def _with_zeros(blocks: Tensor) -> Tensor:
     """Append a block of zeros to the blocks (P, N, rows, columns)."""
     return pad(blocks, (0, 0, 0, 0, 0, 1))
+
+
+def _stack_products(a: Tensor, b: Tensor, height: int) -> Tensor:
+    """Sum aᵀb over each run of ``height`` blocks (P, N, rows, columns)."""
+    count, n, width = a.shape[1:]
+    if width > _MAX_FUSED_WIDTH or n > MAX_FUSED_SIZE:
+        return _restacked(a, height).mT @ _restacked(b, height)
+    a, b = (x.unflatten(1, (count // height, height)) for x in (a, b))
+    return _small_transposed_product.summed(a, b, n=n, width=width)
 
 
 def _restacked(blocks: Tensor, height: int) -> Tensor:

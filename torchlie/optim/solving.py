@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._utils.checks import broadcast_batches, check_same_device, promoted_dtype, widest_dtype
 from .._utils.eager import eager
+from ..backends.pages import reuse_freed_memory
 from ..groups.validation import is_another_group
 from .implicit import ImplicitGradient
 from .kernels import TermKind, kernels_of
@@ -75,6 +76,7 @@ def solve(
         raise TypeError("solve takes a list of one Term or more")
     check_max_iterations(max_iterations)
     check_tolerance(tolerance)
+    reuse_freed_memory()
     return _solve_terms(terms, max_iterations, tolerance, progress)
 
 

@@ -174,7 +174,8 @@ class Structure:
         starts, total = np.cumsum([0, *dofs]), sum(dofs)
         triangle = total * (total + 1) // 2
         # NumPy is fast along a long last axis, so the table is transposed until it is complete.
-        places = np.empty((triangle + total + 1, nodes.shape[1]), np.int64)
+        narrow = np.min_scalar_type(self.spare + 1)
+        places = np.empty((triangle + total + 1, nodes.shape[1]), narrow)
         twice = [np.zeros(0, np.int64)]
         for b, a in combinations_with_replacement(range(len(term)), 2):
             i, j = np.tril_indices(dofs[a]) if a == b else np.ogrid[: dofs[a], : dofs[b]]
@@ -189,7 +190,8 @@ class Structure:
         indices = [
             slice(int(i[0]), int(i[0]) + 1) if len(i) == 1 else self._tensor(i) for _, i in term
         ]
-        arrays = (places.T.ravel(), gradient.ravel(), np.concatenate(twice))
+        table = np.ascontiguousarray(places.T, np.int64)
+        arrays = (table.ravel(), gradient.ravel(), np.concatenate(twice))
         return TermPlaces(indices, nodes.shape[1] == 1, *map(self._tensor, arrays))
 
 

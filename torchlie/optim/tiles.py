@@ -16,12 +16,13 @@ from .runs import distinct, ranges, run_starts
 _TIME_TO_FETCH_A_BLOCK = 150
 _TIME_TO_FETCH_AN_ENTRY = 10
 _STACK_OVERHEAD = 8  # Starting a stack's product costs about as much as half so many blocks do.
+_LANES = 8  # A kernel takes up to so many blocks at once.
 
 
 class Tiling(NamedTuple):
     """The tiles, and the blocks of W that are not zero, in the order of their points."""
 
-    count: int
+    size: int  # how many tiles there are
     width: int
     positions: np.ndarray  # Each kept node's first column, counted across all tiles.
     points: np.ndarray  # (blocks,)
@@ -45,7 +46,9 @@ class Stacks(NamedTuple):
     def of(cls, keys: np.ndarray) -> "Stacks":
         """Stack items with these keys, at a height that balances the stacks against their gaps."""
         counts = np.bincount(keys)
-        height = max(1, math.isqrt(_STACK_OVERHEAD * len(keys) // max(1, np.count_nonzero(counts))))
+        mean_count = len(keys) / max(1, int(np.count_nonzero(counts)))
+        height = max(1, int(math.sqrt(_STACK_OVERHEAD * mean_count)))
+        height = -(-height // _LANES) * _LANES if height > _LANES / 2 else height
         height = min(height, int(counts.max(initial=1)))
         stacks = -(-counts // height)
         # NumPy sorts short integers in linear time.
@@ -72,8 +75,8 @@ def fastest_tiling(point: np.ndarray, node: np.ndarray, point_dof: int, dofs: np
     point, rank = np.divmod(distinct(point * len(dofs) + order.argsort()[node]), len(dofs))
     is_new_point = np.diff(point, prepend=-1) != 0
 
-    candidates = []
-    while not candidates or candidates[-1][1].count > 1:
+    candidates: list[tuple[float, Tiling]] = []
+    while not candidates or candidates[-1][1].size > 1:
         positions = _packed(dofs, camera, sizes, order, width)
         tile = (positions[order] // width)[rank]
         is_first = is_new_point | (np.diff(tile, prepend=-1) != 0)
