@@ -198,7 +198,7 @@ def _graph_rows(bench: Bench) -> Iterator[Row]:
 
 
 def _ladybug_rows(bench: Bench) -> Iterator[Row]:
-    race = bench.race(bundle, [OURS, "GTSAM"], _LADYBUG, rounds=4)
+    race = bench.race(bundle, [OURS, "GTSAM"], _LADYBUG, rounds=5)
     yield race.row(
         "a bundle through `solve`", "Ladybug", "GTSAM", headline="a bundle of 49 cameras"
     )

@@ -285,8 +285,10 @@ def _check_arguments(
         assert isinstance(value, Tensor)
         check_same_device(where, [gyro, value])
         shape = readings[:-1] if name == "dt" else readings
-        pairs = zip(value.shape[::-1], shape[::-1], strict=False)
-        if value.dim() > len(shape) or any(own != size and own != 1 for own, size in pairs):
+        if value.dim() > len(shape) or any(
+            value.shape[axis] != shape[axis] and value.shape[axis] != 1
+            for axis in range(-value.dim(), 0)
+        ):
             raise ValueError(
                 f"{where}: {name} must be a number or broadcast to {shape}, got "
                 f"{tuple(value.shape)}"

@@ -299,6 +299,13 @@ def test_an_image_that_sees_little_does_not_hold_the_gauge():
     assert_same(result.reconstruction, expected, images=slice(1, None))
 
 
+def test_an_image_with_two_observations_is_warned_of():
+    scene = noisy_scene()
+    image, point = scene.observations.T
+    with pytest.warns(UserWarning, match="first has index 3, have under 3 usable observations"):
+        bundle_adjust(scene, weights=((image != 3) | (point < 2)).double())
+
+
 def test_a_panorama_keeps_the_distance_of_its_points():
     scene = noisy_scene()
     scene.camera_T_world[:, :3, 3], scene.points[:, 2] = 0, scene.points[:, 2] + 9

@@ -31,6 +31,7 @@ from .terms import Term, Variable
 _WHERE = "bundle_adjust"
 _REFINABLE = ("poses", "points", "focal", "principal_point", "distortion")
 _MAX_FITS = 6
+_MIN_OBSERVATIONS = 3  # Fewer pixels than this leave a pose free.
 _MAX_TRIANGULATIONS = 2  # A point that a fit puts behind its cameras again belongs there.
 _PULL_ALONG_RAY = 1e-9  # It places a point whose rays are parallel, and moves no other.
 
@@ -140,10 +141,16 @@ def bundle_adjust(
     if count := int((unmasked & ~inliers).sum()):
         warnings.warn(
             f"{_WHERE}: {count} of {int(unmasked.sum())} observations are left out, because their "
-            "point is behind the camera or is NaN; see the result's inliers",
+            "point is behind the camera, or it or the pose is NaN; see the result's inliers",
             stacklevel=3,
         )
         converged = converged & bundle.keeps_every_image(inliers)
+    if "poses" in bundle.refine and len(loose := bundle.loose_images(inliers)):
+        warnings.warn(
+            f"{_WHERE}: {len(loose)} images, of which the first has index {int(loose[0])}, have "
+            f"under {_MIN_OBSERVATIONS} usable observations, so their poses are partly arbitrary",
+            stacklevel=3,
+        )
     return BundleSolution(bundle.reconstruction(values), cost.to(dtype), converged, inliers)
 
 
@@ -236,12 +243,23 @@ class _Bundle:
         given, kept = (self.image[x].bincount(minlength=count) for x in (self.unmasked, inliers))
         return (2 * kept >= given).all()
 
+    def loose_images(self, inliers: Tensor) -> Tensor:
+        """Return the indices of the images that the fit moves, but has too few pixels to place."""
+        counts = self.image[inliers & ~self._is_lone(inliers)].bincount()
+        return ((counts > 0) & (counts < _MIN_OBSERVATIONS)).nonzero()[:, 0]
+
+    def _is_lone(self, inliers: Tensor) -> Tensor:
+        """Mark the observations (M,) of refined points that are seen once.
+
+        They say nothing of the cameras, and the point's depth is free.
+        """
+        if "points" not in self.refine:
+            return torch.zeros_like(inliers)
+        return inliers & (self._count_by_point(inliers) == 1)[self.point]
+
     def fit(self, values: _Values, inliers: Tensor) -> tuple[_Values, Tensor, Tensor]:
         """Minimise the cost of the inliers (M,). Also return that cost, and ``converged``."""
-        is_lone = torch.zeros_like(inliers)
-        if "points" in self.refine:
-            # A point that is seen once says nothing of the cameras, and its depth is free.
-            is_lone = inliers & (self._count_by_point(inliers) == 1)[self.point]
+        is_lone = self._is_lone(inliers)
         fitted, cost, converged = self._solve(values, (inliers & ~is_lone).nonzero()[:, 0])
         if len(rows := is_lone.nonzero()[:, 0]):
             centres, directions = self._rays(fitted, rows)
