@@ -293,17 +293,11 @@ def test_each_part_has_its_own_gauge_and_what_nothing_sees_stays():
 def test_an_image_that_sees_little_does_not_hold_the_gauge():
     scene = noisy_scene()
     image, point = scene.observations.T
-    result = bundle_adjust(only(scene, (image != 0) | (point < 2)))
+    with pytest.warns(UserWarning, match="first has index 0, have under 3 usable observations"):
+        result = bundle_adjust(only(scene, (image != 0) | (point < 2)))
     assert result.converged
     expected = bundle_adjust(only(scene, image != 0)).reconstruction
     assert_same(result.reconstruction, expected, images=slice(1, None))
-
-
-def test_an_image_with_two_observations_is_warned_of():
-    scene = noisy_scene()
-    image, point = scene.observations.T
-    with pytest.warns(UserWarning, match="first has index 3, have under 3 usable observations"):
-        bundle_adjust(scene, weights=((image != 3) | (point < 2)).double())
 
 
 def test_a_panorama_keeps_the_distance_of_its_points():
