@@ -77,7 +77,8 @@ def test_fit_learns_and_the_checkpoint_is_enough(train, capsys, drawn):
     assert predictions["covariances"].shape == (1000, 6, 6)
 
 
-@pytest.mark.parametrize("name", sorted(p.stem for p in (ROOT / "configs").glob("*.yaml")))
+# The config "scene" needs a capture, which test_scene.py gives it.
+@pytest.mark.parametrize("name", sorted({p.stem for p in ROOT.glob("configs/*.yaml")} - {"scene"}))
 @pytest.mark.exhaustive
 def test_every_config_runs(name, train):
     train(
