@@ -127,6 +127,7 @@ class _Minima(NamedTuple):
 
 
 def _or_none(lens: Tensor) -> Tensor | None:
+    """Return the distortion coefficients, or None for the single one that stands for none."""
     return lens if lens.shape[-1] > 1 else None
 
 

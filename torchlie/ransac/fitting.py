@@ -32,7 +32,7 @@ def optimise_locally(estimator: Estimator, batch: Batch, starts: Tensor) -> Tens
     (count, each), size = starts.shape[:2], batch.votes.shape[1]
     shared = batch.shared.unsqueeze(1).expand(-1, each, -1, -1).contiguous()
     places = torch.arange(size, dtype=starts.dtype, device=starts.device)
-    keys = _remoteness(
+    keys = _sort_key(
         starts.unsqueeze(2),
         *(batch.matches.unsqueeze(1), shared, batch.votes.unsqueeze(1), places),
         estimator=estimator,
@@ -50,7 +50,7 @@ def optimise_locally(estimator: Estimator, batch: Batch, starts: Tensor) -> Tens
 
 
 @fuse(*POSE_AND_MATCH, (), ())
-def _remoteness(
+def _sort_key(
     pose: Tensor,
     match: Tensor,
     shared: Tensor,
@@ -61,6 +61,7 @@ def _remoteness(
 ) -> Tensor:
     """Rank a match by its error. Near ones are scrambled, so that a pose is not just confirmed."""
     square = squared_error(pose, match, shared, estimator=estimator).clamp(min=_LOCAL_SCALE**2)
+    # Multiples of the golden ratio spread evenly over [0, 1), which breaks ties without bias.
     return (square + (0.618034 * place).frac()).masked_fill(vote == 0, torch.inf)
 
 
