@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...optim.runs import ranges
 from .rigs import Rigs
 
 NEW = -1  # A row that was not in the files has this in place of its index there.
@@ -197,9 +198,7 @@ def _join(keys: np.ndarray, old_keys: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """List the pairs of equal rows. A key that very many old rows have says nothing."""
     order, start, old_count, _ = _equal_runs(keys, old_keys)
     old_count[old_count > _MAX_TWINS] = 0
-    rows = np.arange(len(keys)).repeat(old_count)
-    within = np.arange(len(rows)) - (old_count.cumsum() - old_count)[rows]
-    return rows, order[start[rows] + within]
+    return np.arange(len(keys)).repeat(old_count), order[ranges(start, old_count)]
 
 
 def _elect(
